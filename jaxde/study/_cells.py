@@ -41,6 +41,7 @@ class Cell:
     target_error: float | None
     history: int
     dtype: str
+    xtol: float | None = None
 
 
 def build_cells(
@@ -79,6 +80,8 @@ def _cells_of(case: Case, study: Specification) -> Iterator[tuple[Cell, dict[str
         "history": study.history,
         "dtype": study.dtype,
     }
+    if study.xtol is not None:  # A setting at its default must not change stored ids.
+        protocol["xtol"] = study.xtol
     for variant, algorithm in zip(study._variants, study._sized[problem.dim], strict=True):
         stream = {
             "seed": study.seed,

@@ -89,6 +89,7 @@ def minimize(cell: Cell, runs: range, **options: Any) -> Result:
             runs=runs,
             max_evals=cell.max_evals,
             target_error=None if cell.problem.optimum is None else cell.target_error,
+            xtol=cell.xtol,
             history=cell.history or None,
             **options,
         )

@@ -34,6 +34,7 @@ class Specification:
     max_evals: int | None = None
     max_evals_per_dim: int | None = None
     target_error: float | None = None
+    xtol: float | None = None
     baseline: str | None = None
     history: int = _HISTORY
     dtype: str = "float64"
@@ -83,6 +84,7 @@ class Specification:
             "max_evals": lambda value: check.count("max_evals", value),
             "max_evals_per_dim": lambda value: check.count("max_evals_per_dim", value),
             "target_error": lambda value: check.number("target_error", value, 0),
+            "xtol": lambda value: check.number("xtol", value, 0),
             "history": lambda value: 0 if value == 0 else check.count("history", value, 2, 10_000),
             "dtype": lambda value: check.choice("dtype", _name(value), ("float64", "float32")),
             "title": _input.label,
@@ -121,7 +123,7 @@ class Specification:
 
     def _specification(self) -> dict[str, Any]:
         settings = ["title", "runs", "seed", "max_evals", "max_evals_per_dim", "target_error"]
-        settings += ["baseline", "history", "dtype"]
+        settings += ["xtol", "baseline", "history", "dtype"]
         return {name: getattr(self, name) for name in settings} | {
             "problems": [_describe_case(case) for case in self._cases],
             "algorithms": {

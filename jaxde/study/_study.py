@@ -33,6 +33,7 @@ class Study(Specification):
         max_evals: The most evaluations that a run may make.
         max_evals_per_dim: The same limit per variable. It is 10,000 if neither is given.
         target_error: A run stops, successfully, at this error.
+        xtol: A run also stops when its population spans at most this share of every range.
         baseline: The label of the algorithm that reports compare the others with.
         history: How many points of each convergence curve to keep, or False for none.
         dtype: "float64" or "float32", whatever JAX's own setting is.

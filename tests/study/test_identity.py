@@ -61,7 +61,14 @@ def test_another_run_has_another_stream(change):
 
 
 @pytest.mark.parametrize(
-    "change", [{"max_evals": 401}, {"target_error": None}, {"history": False}, {"dtype": "float32"}]
+    "change",
+    [
+        {"max_evals": 401},
+        {"target_error": None},
+        {"xtol": 0},
+        {"history": False},
+        {"dtype": "float32"},
+    ],
 )
 def test_another_protocol_keeps_the_stream_but_not_the_rows(change):
     (key, cell_id), (old_key, old_id) = identity(**change), identity()

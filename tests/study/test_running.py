@@ -38,6 +38,15 @@ def test_rows_are_what_minimize_gives_for_the_cells_key(tmp_path):
     np.testing.assert_allclose(results.runs["fun"], (points**2).sum(axis=1), rtol=1e-12)
 
 
+def test_xtol_ends_runs_whose_population_has_gathered(tmp_path):
+    results = run(small(xtol=0.01, target_error=None), tmp_path)
+    key = jnp.array(results.manifest["cells"][0]["key"], jnp.uint32)
+    problem = benchmarks.get("classic/f1", 2)
+    expected = jaxde.minimize(problem, algorithm=DE, key=key, runs=3, max_evals=400, xtol=0.01)
+    assert results.runs["nfev"].tolist() == expected.nfev.tolist()
+    assert set(results.runs["status"]) == {"converged"}
+
+
 def test_histories_fall_to_the_final_value(tmp_path):
     results = run(small(), tmp_path)
     curves = results.histories.groupby("run")
