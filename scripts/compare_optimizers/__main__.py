@@ -1,12 +1,14 @@
 """Compare the default algorithm with other optimizers. docs/quality.md holds the results.
 
     python scripts/compare_optimizers peers --cache FOLDER
+    python scripts/compare_optimizers real --cache FOLDER
     python scripts/compare_optimizers published RUNS.csv RDE26 cec2017 30 300000 --cache FOLDER
     python scripts/compare_optimizers nist FOLDER_OF_DAT_FILES
 
 `peers` prints the chance that a run of `Auto(derivatives=False)` ends better than a peer's run on
-the same function. `published` counts its significant wins and losses against published runs, from a
-CSV with the columns algorithm, dim, function and error. `nist` counts the fits `Auto()` solves.
+the same function, and `real` does so on CEC-2011's engineering problems. `published` counts its
+significant wins and losses against published runs, from a CSV with the columns algorithm, dim,
+function and error. `nist` counts the fits that `Auto()` solves.
 Finished runs stay in the cache; delete its folder "jaxde" after changing the library.
 """
 
@@ -26,7 +28,7 @@ import jaxde
 
 SUITES, DIMS, EVALS_PER_DIM = ["bbob", "cec2017"], [10, 30], [100, 1_000, 10_000]
 # lq-CMA-ES takes seconds per run, and is meant for small budgets.
-ONLY_FOR = {"lq-CMA-ES": (10, 1_000)}
+ONLY_FOR, SLOW_RUNS = {"lq-CMA-ES": (10, 1_000)}, 3
 
 
 def auto(meter: problems.Meter, seed: int) -> None:
@@ -38,7 +40,7 @@ def auto(meter: problems.Meter, seed: int) -> None:
 @np.vectorize
 def rounded(error: float) -> float:
     """Six digits, so that runs which end in the same local minimum tie."""
-    return float(f"{max(error, problems.SOLVED):.6g}")
+    return 0.0 if abs(error) <= problems.SOLVED else float(f"{error:.6g}")
 
 
 def chance(ours: np.ndarray, theirs: np.ndarray) -> float:
@@ -47,24 +49,36 @@ def chance(ours: np.ndarray, theirs: np.ndarray) -> float:
     return float(ahead.mean() + 1) / 2
 
 
+def compare(cell: Cell, options: argparse.Namespace) -> str:
+    """The end of a table's row: the numbers of runs, and the chance against each peer."""
+    ours = final_errors(options.cache, "jaxde", auto, cell, options.runs)
+    peer_runs = options.peer_runs or options.runs
+    entries = [f"{options.runs} and {peer_runs}"]
+    for name, peer in PEERS.items():
+        if ONLY_FOR.get(name, cell[1:]) == cell[1:]:
+            runs = min(peer_runs, SLOW_RUNS) if name in ONLY_FOR else peer_runs
+            entries.append(
+                f"{chance(ours, final_errors(options.cache, name, peer, cell, runs)):.2f}"
+            )
+        else:
+            entries.append("")
+    return " | ".join(entries)
+
+
 def against_peers(options: argparse.Namespace) -> None:
     print(f"| evaluations per variable | suite | D | runs | {' | '.join(PEERS)} |")
     print("| --- " * (len(PEERS) + 4) + "|")
     for per_dim in options.evals_per_dim:
         for suite, dim in ((suite, dim) for suite in options.suites for dim in options.dims):
-            cell, entries = Cell(suite, dim, per_dim * dim), []
-            ours = final_errors(options.cache, "jaxde", auto, cell, options.runs)
-            for name, peer in PEERS.items():
-                if ONLY_FOR.get(name, cell[1:]) == cell[1:]:
-                    runs = 1 if name in ONLY_FOR else options.peer_runs or options.runs
-                    theirs = final_errors(options.cache, name, peer, cell, runs)
-                    entries.append(f"{chance(ours, theirs):.2f}")
-                else:
-                    entries.append("")
-            counts = f"{options.runs} and {options.peer_runs or options.runs}"
-            print(
-                f"| {per_dim:,} | {suite} | {dim} | {counts} | {' | '.join(entries)} |", flush=True
-            )
+            row = compare(Cell(suite, dim, per_dim * dim), options)
+            print(f"| {per_dim:,} | {suite} | {dim} | {row} |", flush=True)
+
+
+def on_real_problems(options: argparse.Namespace) -> None:
+    print(f"| evaluations | runs | {' | '.join(PEERS)} |")
+    print("| --- " * (len(PEERS) + 2) + "|")
+    for budget in options.evals:
+        print(f"| {budget:,} | {compare(Cell('cec2011', 0, budget), options)} |", flush=True)
 
 
 def against_published(options: argparse.Namespace) -> None:
@@ -102,13 +116,23 @@ def main() -> None:
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     commands = parser.add_subparsers(required=True)
-    peers, published, fits = map(commands.add_parser, ("peers", "published", "nist"))
-    for command, run in ((peers, against_peers), (published, against_published), (fits, on_nist)):
+    parts = {
+        "peers": against_peers,
+        "real": on_real_problems,
+        "published": against_published,
+        "nist": on_nist,
+    }
+    peers, real, published, fits = every = list(map(commands.add_parser, parts))
+    for command, run in zip(every, parts.values(), strict=True):
         command.add_argument("--runs", type=int, default=5, help="runs per function")
         command.set_defaults(run=run)
-    for command in (peers, published):
+    for command in (peers, real, published):
         command.add_argument("--cache", type=Path, required=True)
-    peers.add_argument("--peer-runs", type=int, help="if the peers are to make another number")
+    for command in (peers, real):
+        command.add_argument(
+            "--peer-runs", type=int, help="if the peers are to make another number"
+        )
+    real.add_argument("--evals", nargs="+", type=int, default=[10_000])
     peers.add_argument("--suites", nargs="+", default=SUITES)
     peers.add_argument("--dims", nargs="+", type=int, default=DIMS)
     peers.add_argument("--evals-per-dim", nargs="+", type=int, default=EVALS_PER_DIM)

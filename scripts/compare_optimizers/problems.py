@@ -1,6 +1,7 @@
 """The test problems, evaluated by other people's native code, and the meter that counts calls."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -20,10 +21,13 @@ class Problem:
 
 
 def numbers(suite: str) -> list[int]:
-    """The numbers of a suite's functions. The organisers withdrew CEC-2017's second."""
-    return {"bbob": [*range(1, 25)], "cec2017": [1, *range(3, 31)], "cec2022": [*range(1, 13)]}[
-        suite
-    ]
+    """The numbers of a suite's functions.
+
+    The organisers withdrew CEC-2017's second, and two of CEC-2011's have only one variable.
+    """
+    last = {"bbob": 24, "cec2011": 22, "cec2017": 30, "cec2022": 12}[suite]
+    left_out = {"cec2011": (3, 4), "cec2017": (2,)}.get(suite, ())
+    return [number for number in range(1, last + 1) if number not in left_out]
 
 
 def bbob_instance(number: int) -> int:
@@ -40,7 +44,15 @@ def load(suite: str, number: int, dim: int) -> Problem:
     import minionpy
 
     cec = getattr(minionpy, f"{suite.upper()}Functions")(number, dim)
-    return Problem(cec.cpp_func, np.array(cec.bounds), cec.f_opt)
+    return Problem(functools.partial(_values, cec.cpp_func), np.array(cec.bounds), cec.f_opt)
+
+
+def _values(function: Callable[[Points], Sequence[float]], points: Points) -> Sequence[float]:
+    """RDEx leaves the box, where CEC-2011's trajectories raise. Such a point is simply bad."""
+    try:
+        return function(points)
+    except RuntimeError:
+        return [_values(function, [x])[0] for x in points] if len(points) > 1 else [1e300]
 
 
 class Finished(Exception):

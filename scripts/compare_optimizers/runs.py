@@ -10,7 +10,7 @@ from peers import Optimizer
 
 
 class Cell(NamedTuple):
-    """A suite in one dimension with one budget."""
+    """A suite in one dimension with one budget. Dimension 0 stands for each problem's own."""
 
     suite: str
     dim: int
