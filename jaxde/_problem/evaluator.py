@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxde._core.box import Box
+from jaxde._core.branching import any_lane
 from jaxde._core.members import Members
 from jaxde._core.pytree import vary_together
 from jaxde._core.random import Sampler
@@ -31,6 +32,8 @@ class Evaluator:
         rank: Adds the ranking's penalty to evaluated points.
         running: False in a lane of a `vmap` whose run has ended, which must not call the host.
         takes_any_points: Whether asynchronous evaluation may answer with other points.
+        rows_at_once: If few of the points usually count, a CPU computes this many at a time and
+            skips the rest.
     """
 
     problem: Problem
@@ -39,6 +42,7 @@ class Evaluator:
     rank: Callable[[Members], Members] = lambda members: members
     running: Bool[Array, ""] | bool = True
     takes_any_points: bool = False
+    rows_at_once: int | None = None
 
     @classmethod
     def of(cls, problem: Problem) -> Self:
@@ -98,7 +102,29 @@ class Evaluator:
     def _evaluate(self, points: Array, count: ArrayLike, rng: Sampler) -> Members:
         if self.problem.on_host:
             count = jnp.where(self.running, count, 0)
+        elif self.rows_at_once and self.rows_at_once < len(points) and not self.problem.constraints:
+            return as_members(points, count, self._needed_values(points, count, rng), None)
         return evaluate(self.problem, points, count, rng, with_constraints=self.with_constraints)
+
+    def _needed_values(self, points: Array, count: ArrayLike, rng: Sampler) -> Float[Array, " n"]:
+        problem, size = self.problem, self.rows_at_once or len(points)
+
+        def values(points: Array, rng: Sampler) -> Array:
+            return evaluate(problem, points, len(points), rng).value
+
+        def one_chunk(loop: tuple[Array, Array]) -> tuple[Array, Array]:
+            first, known = loop
+            new = values(jax.lax.dynamic_slice_in_dim(points, first, size), rng.fold_in(first))
+            known = jax.lax.dynamic_update_slice_in_dim(known, new, first, 0)
+            return vary_together((first + size, known), points)
+
+        def in_chunks() -> Array:
+            start = vary_together((jnp.int32(0), jnp.zeros(len(points), points.dtype)), points)
+            needed = jnp.where(self.running, count, 0)
+            return jax.lax.while_loop(lambda loop: any_lane(loop[0] < needed), one_chunk, start)[1]
+
+        # An accelerator would wait for the host after each chunk.
+        return jax.lax.platform_dependent(cpu=in_chunks, default=lambda: values(points, rng))
 
 
 @dataclasses.dataclass(frozen=True)

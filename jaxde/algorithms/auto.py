@@ -9,6 +9,7 @@ from jaxde.algorithms.auto_mixed import is_mixed, mixed_recipe
 from jaxde.algorithms.cmaes import CMAES, MOST_DIM_FOR_FULL
 from jaxde.algorithms.default import default_algorithm
 from jaxde.algorithms.newton import Newton
+from jaxde.algorithms.paced_cmaes import PacedCMAES
 from jaxde.algorithms.plan import Context, Optimizer, Plan
 from jaxde.algorithms.rde26 import RDE26
 from jaxde.algorithms.rounds import Rounds
@@ -19,17 +20,16 @@ from jaxde.initializers import CenterNormal
 _LEAST_FOR_DE, _LEAST_FOR_RDE = 300, 5_000  # Evaluations per variable.
 _MOST_DIM_FOR_MODEL, _LEAST_DIM_FOR_RDE = 15, 10
 _MOST_MEMBERS, _MOST_RDE_MEMBERS = 256, 2048
-_SHORT_POINTS, _SHORT_EVALS_PER_DIM = 8, 100
-# Each round costs a few calls from Python, which would dominate on a cheap objective.
-_SHORT_ROUNDS_PER_DIM, _MOST_SHORT_ROUNDS = 15, 150
+_HOPS_PER_DIM, _MOST_HOPS, _HOP_EVALS_PER_DIM = 15, 150, 100
 
 
 class Auto(Optimizer):
     """Choose methods from the dimension, the budget and the kind of problem.
 
-    On real variables it works in rounds, until the budget is spent. `SHADE` explores the box,
-    `CMAES` goes on from its population, and `Newton` finishes from the best point. With fewer than
-    300 evaluations per variable, `CMAES` starts the round. With 5,000 or more and 10 to 200
+    On real variables it works in rounds, until the budget is spent. `CMAES` starts near the centre
+    of the box, with a population that shrinks as its share of the budget runs out, and `Newton`
+    finishes from its best point. With 300 evaluations per variable or more, `SHADE` then explores
+    the whole box, and the next round goes on from its population. With 5,000 or more and 10 to 200
     variables, those three are brief, and `RDE26` gets most of the budget. With derivatives, the
     run begins with basin hopping: `Newton` from the best point with some coordinates redrawn.
 
@@ -75,37 +75,33 @@ def _rounds(context: Context, derivatives: bool) -> Rounds:
     problem, dim, budget = context.problem, context.problem.dim, context.max_evals
     exact = derivatives and not (problem.on_host or problem.stochastic)
     # A quasi-Newton search takes a few times D steps, and each costs about D differences.
-    reserve = 0.0 if problem.stochastic else min(max(4 * dim * (dim + 5) / budget, 0.02), 0.2)
-    # `local` limits each search and the short rounds. A curved valley can take thousands of steps.
-    newton, local = Newton(derivatives=exact), 0.0 if problem.stochastic else 0.2
-    stages: list[tuple[Optimizer, float]]
+    reserve = min(max(3 * dim * (dim + 5) / budget, 0.02), 0.2)
+    # `local` limits each search and the hops. A curved valley can take thousands of steps.
+    reserve, local = (0.0, 0.0) if problem.stochastic else (reserve, 0.2)
+    # CMA-ES needs a budget that grows with the square of the dimension.
+    share = min(max(7 * dim / math.sqrt(budget), 0.3), 1 - reserve)
+    evolution: list[tuple[Optimizer, float]]
     if budget < _LEAST_FOR_DE * dim:
-        stages = [(_cmaes(dim, budget, samples=0, sigma=0.15), 1 - reserve), (newton, local)]
+        share, evolution = 1 - reserve, []
     elif budget < _LEAST_FOR_RDE * dim or not _LEAST_DIM_FOR_RDE <= dim <= MOST_DIM_FOR_FULL:
-        members = _members(dim, budget / (100 * math.sqrt(dim)))
-        samples = min(_rounded(budget / 625), members)
-        stages = [
-            (SHADE(members, memory_size=6), 0.5),
-            (_cmaes(dim, budget, samples), 1 - 2 * reserve),
-            (newton, local),
-        ]
+        members = _members(dim, (1 - 0.8 * share) * budget / (65 * math.sqrt(dim)))
+        evolution = [(SHADE(members, memory_size=6), 0.65)]
     else:
-        members, local = _members(dim, budget / (400 * dim)), local / 4
-        most = _rounded(min(math.sqrt(budget * dim) / 7.5, _MOST_RDE_MEMBERS))
-        stages = [
-            (SHADE(members, memory_size=6), 0.08),
-            (_cmaes(dim, budget, members), 0.13),
-            (newton, local),
-            (_RDE26(most, final_pop_size=8), 1.0),
+        share, local = 0.12, local / 4
+        most = _rounded(min(math.sqrt(budget * dim) / 5.6, _MOST_RDE_MEMBERS))
+        evolution = [
+            (SHADE(_members(dim, budget / (330 * dim)), memory_size=6), 0.07),
+            (_RDE26(most, final_pop_size=8), 0.97),
         ]
 
-    methods, shares = zip(*stages, strict=True)
-    parts = tuple(method.plan(context.replace(restarting=True)) for method in methods)
-    short_evals, place = [0] * len(parts), methods.index(newton)
-    short_evals[0] = _SHORT_POINTS
-    short_evals[place] = round(max(local * budget, min(_SHORT_EVALS_PER_DIM * dim, budget / 2)))
-    short_rounds = exact * min(_SHORT_ROUNDS_PER_DIM * dim, _MOST_SHORT_ROUNDS)
-    return Rounds(parts, shares, short_rounds, tuple(short_evals), place, context.has_xtol)
+    stages = [(_cmaes(dim, budget, share), share), (Newton(derivatives=exact), local), *evolution]
+    return Rounds(
+        parts=tuple(method.plan(context.replace(restarting=True)) for method, _ in stages),
+        shares=tuple(share for _, share in stages),
+        hops=exact * min(_HOPS_PER_DIM * dim, _MOST_HOPS),
+        hop_evals=round(max(local * budget, min(_HOP_EVALS_PER_DIM * dim, budget / 2))),
+        patient=context.has_xtol,
+    )
 
 
 def _members(dim: int, wanted: float) -> int:
@@ -114,12 +110,15 @@ def _members(dim: int, wanted: float) -> int:
     return max(_rounded(min(wanted, 10 * (dim + 1), _MOST_MEMBERS)), fewest)
 
 
-def _cmaes(dim: int, budget: int, samples: int, sigma: float | None = None) -> CMAES:
+def _cmaes(dim: int, budget: int, share: float) -> CMAES:
     """CMA-ES with every option that the dimension and the budget can pay for."""
     usual, is_full = CMAES().population_size(dim), dim <= MOST_DIM_FOR_FULL
-    return CMAES(
-        max(samples, usual + usual % 2),
-        sigma=sigma,
+    fewest, pace = usual + usual % 2, 1 / (26 + 2.6 * dim)
+    most = _rounded(min(max(0.7 * pace * share * budget, 1), _MOST_MEMBERS))
+    return PacedCMAES(
+        fewest,
+        most_samples=most,
+        pace=pace,
         diagonal_acceleration=is_full,
         orthogonal=True,
         quadratic=dim <= _MOST_DIM_FOR_MODEL and budget < _LEAST_FOR_RDE * dim,

@@ -2,10 +2,11 @@
 
 import math
 from dataclasses import KW_ONLY
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from jaxde._core import checks as check
@@ -36,14 +37,20 @@ class Model(NamedTuple):
 
 
 class Memory(NamedTuple):
-    """The mean of the samples before they are folded into the box, and their spread around it."""
+    """The mean of the samples before they are folded into the box, and their spread around it.
+
+    Only `PacedCMAES` keeps `ruggedness`.
+    """
 
     mean: Float[Array, " dim"]
     gaussian: Gaussian
     model: Model | None
+    ruggedness: Float[Array, ""] | None = None
 
 
-class _Notes(NamedTuple):
+class Draws(NamedTuple):
+    """Standard normal vectors, and the samples that they give before folding."""
+
     z: Float[Array, "n dim"]
     samples: Float[Array, "n dim"]
     box: Box
@@ -105,6 +112,8 @@ class CMAES(Method):
     quadratic: bool = static(default=False)
     learning_rate: float = static(default=1.0)
 
+    _first_sigma: ClassVar[float] = _FIRST_SIGMA
+
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.pop_size is not None:
@@ -138,50 +147,69 @@ class CMAES(Method):
         plan = super().plan(context)
         return _Strategy(plan.method, plan.size, plan.restarting)  # type: ignore[arg-type]
 
-    def propose(self, state: State, box: Box, rng: Sampler) -> tuple[Float[Array, "n dim"], _Notes]:
-        mean, gaussian, model = state.memory
-        if self.orthogonal:
-            z = mirrored_orthogonal_normals(rng, state.rows, box.dim, box.dtype)
-        else:
-            z = rng.normal((state.rows, box.dim), box.dtype)
-        if model is not None:
-            is_advised = (row_numbers(state.rows) == state.rows - 1) & jnp.any(model.z != 0)
-            z = jnp.where(is_advised[:, None], model.z[None], z)
-        with jax.default_matmul_precision("highest"):
-            samples = mean[None] + sides(box)[None] * gaussian.steps(z)
-        return fold(samples, box), _Notes(z, samples, box)
+    def propose(self, state: State, box: Box, rng: Sampler) -> tuple[Float[Array, "n dim"], Draws]:
+        draws = self._drawn(state.memory, state.rows, state.rows - 1, box, rng)
+        return fold(draws.samples, box), draws
 
     def absorb(self, state: State, trials: Trials, rng: Sampler) -> State:
-        with jax.default_matmul_precision("highest"):
-            memory = self._learned(state.memory, trials)
+        draws, is_diagonal = trials.notes, state.memory.gaussian.factor.ndim == 1
+        rates = Rates.of(state.rows, draws.box.dim, is_diagonal, self.learning_rate)
+        memory = self._learned(state.memory, draws, trials.members, state.rows, rates)
         # The end of the budget may cut a generation short, and such a one teaches nothing.
         return state.replace(
             members=trials.members.where(trials.live, state.members),
             memory=tree_where(trials.live[-1], memory, state.memory),
         )
 
-    def _learned(self, memory: Memory, trials: Trials) -> Memory:
-        (mean, gaussian, model), (z, samples, box) = memory, trials.notes
-        rates = Rates.of(len(z), box.dim, gaussian.factor.ndim == 1, self.learning_rate)
+    @jax.default_matmul_precision("highest")
+    def _drawn(self, memory: Memory, rows: int, advised_row: int, box: Box, rng: Sampler) -> Draws:
+        if self.orthogonal:
+            z = mirrored_orthogonal_normals(rng, rows, box.dim, box.dtype)
+        else:
+            z = rng.normal((rows, box.dim), box.dtype)
+        if (model := memory.model) is not None:
+            is_advised = (row_numbers(rows) == advised_row) & jnp.any(model.z != 0)
+            z = jnp.where(is_advised[:, None], model.z[None], z)
+        return Draws(z, memory.mean[None] + sides(box)[None] * memory.gaussian.steps(z), box)
+
+    @jax.default_matmul_precision("highest")
+    def _learned(
+        self, memory: Memory, draws: Draws, scored: Members, count: ArrayLike, rates: Rates
+    ) -> Memory:
+        """The next distribution, from the first `count` draws."""
+        (z, samples, box), model = draws, memory.model
         if model is not None:
             # The model's point may lie far away, but must not count for more than a sample.
             longest = math.sqrt(box.dim) + 2 * box.dim / (box.dim + 2)
             z = z * jnp.minimum(longest / jnp.linalg.norm(z, axis=1, keepdims=True), 1)
-        z = take(z, trials.members.order())
-        shift, gaussian = gaussian.updated(z, rates)
-        mean += sides(box) * shift
+        z = take(z, scored.order())
+        shift, gaussian = memory.gaussian.updated(z, rates)
+        mean = memory.mean + sides(box) * shift
         if self.diagonal_acceleration:
-            scales = jnp.exp(memory.gaussian.log_rescaling(z))
+            scales = jnp.exp(memory.gaussian.log_rescaling(z, rates))
             gaussian = gaussian.replace(factor=scales[:, None] * gaussian.factor)
         if model is not None:
-            recent = jnp.concatenate([samples, model.samples])[: len(model.values)]
-            values = jnp.concatenate([trials.members.value, model.values])[: len(model.values)]
+            rows = row_numbers(len(model.values))
+            rows = jnp.where(rows < count, rows, rows - count + len(z))
+            recent = take(jnp.concatenate([samples, model.samples]), rows)
+            values = take(jnp.concatenate([scored.value, model.values]), rows)
             steps = (recent - mean[None]) / sides(box)[None]
             advice = quadratic_model.advise(jnp.linalg.solve(gaussian.factor, steps.T).T, values)
             gaussian = gaussian.replace(factor=gaussian.factor @ advice.stretch)
             model = Model(recent, values, advice.step)
         most = _MOST_SIGMA if box.bounded else _MOST_UNBOUNDED_SIGMA
-        return Memory(mean, gaussian.limited(most), model)
+        return memory._replace(mean=mean, gaussian=gaussian.limited(most), model=model)
+
+    def _first_memory(self, mean: Float[Array, " dim"], sigma: Float[Array, " dim"]) -> Memory:
+        dim, diagonal = len(mean), self.diagonal
+        if diagonal is None:
+            diagonal = dim > MOST_DIM_FOR_FULL and not self.diagonal_acceleration
+        gaussian, model = Gaussian.start(sigma if diagonal else jnp.diag(sigma)), None
+        if self.quadratic:
+            rows = max(quadratic_model.points_wanted(dim), self.population_size(dim))
+            samples = jnp.zeros((rows, dim), mean.dtype)
+            model = Model(samples, jnp.full(rows, jnp.nan, mean.dtype), samples[0])
+        return Memory(mean, gaussian, model)
 
 
 class _Strategy(Generations):
@@ -191,7 +219,8 @@ class _Strategy(Generations):
 
     def begin(self, start: Start, evaluate: Evaluator) -> State:
         state, box, method = super().begin(start, evaluate), evaluate.box, self.method
-        sigma = jnp.full(box.dim, _FIRST_SIGMA if method.sigma is None else method.sigma, box.dtype)
+        first = method._first_sigma
+        sigma = jnp.full(box.dim, first if method.sigma is None else method.sigma, box.dtype)
         if start.inherited is not None:
             mean = start.inherited.x[0]
             sigma = _spread(start.inherited, box) if method.sigma is None else sigma
@@ -200,16 +229,7 @@ class _Strategy(Generations):
         else:
             weights = jnp.asarray(Rates.of(self.size, box.dim).weights.clip(0), box.dtype)
             mean = jnp.sum(weights[:, None] * take(state.members.x, state.members.order()), axis=0)
-
-        diagonal = method.diagonal
-        if diagonal is None:
-            diagonal = box.dim > MOST_DIM_FOR_FULL and not method.diagonal_acceleration
-        gaussian, model = Gaussian.start(sigma if diagonal else jnp.diag(sigma)), None
-        if method.quadratic:
-            rows = max(quadratic_model.points_wanted(box.dim), self.size)
-            samples = jnp.zeros((rows, box.dim), box.dtype)
-            model = Model(samples, jnp.full(rows, jnp.nan, box.dtype), samples[0])
-        memory = Memory(unfold(box.clip(mean[None]), box)[0], gaussian, model)
+        memory = method._first_memory(unfold(box.clip(mean[None]), box)[0], sigma)
         return vary_together(state.replace(memory=memory))
 
 

@@ -111,9 +111,15 @@ class Composite(Plan):
         return ended & (state.nfev < state.max_evals)
 
     def _begin_part(self, previous: int, index: int, state: State, evaluate: Evaluator) -> State:
+        start = self.handed_over(self._start(index, state), state, state.memory.states[previous])
+        return self._begun(index, start, state, evaluate)
+
+    def _start(self, index: int, state: State) -> Start:
+        stream = state.stream.spawn(state.memory.starts)
+        return Start(stream, self._budget(index, state, 0), state.bias)
+
+    def _begun(self, index: int, start: Start, state: State, evaluate: Evaluator) -> State:
         memory: Parts = state.memory
-        start = Start(state.stream.spawn(memory.starts), self._budget(index, state, 0), state.bias)
-        start = self.handed_over(start, state, memory.states[previous])
         part = self.parts[index].begin(start, evaluate)
         memory = Parts(jnp.int32(index), memory.starts + 1, _put(memory.states, index, part))
         state = _charged(state, None, part).replace(nit=state.nit + 1, memory=memory)

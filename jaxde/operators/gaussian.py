@@ -21,7 +21,8 @@ from jaxde._core.random import Sampler
 class Rates(NamedTuple):
     """The constants of Hansen's tutorial, with the two changes that the `cma` package makes.
 
-    The weights are those of the ranks. The positive ones add up to 1.
+    The weights are those of the ranks. The positive ones add up to 1. `scale_weights` are those
+    with which the diagonal form learns, times its rate.
     """
 
     weights: Float[np.ndarray, " n"]
@@ -31,6 +32,7 @@ class Rates(NamedTuple):
     c_c: float
     c_1: float
     c_mu: float
+    scale_weights: Float[np.ndarray, " n"]
 
     @classmethod
     def of(cls, size: int, dim: int, diagonal: bool = False, boost: float = 1.0) -> "Rates":
@@ -49,7 +51,15 @@ class Rates(NamedTuple):
         c_1 = min(boost * c_1, 0.5)
         c_mu = min(boost * c_mu * (mu + 1 / mu - 1.75), 1 - c_1)
         active = min(1 + c_1 / c_mu, 1 + 2 * mu_bad / (mu + 2), (1 - c_1 - c_mu) / (dim * c_mu))
-        return cls(np.concatenate([good, active * bad]), mu, c_sigma, d_sigma, c_c, c_1, c_mu)
+        scale_rate = c_mu if diagonal else cls.of(size, dim, diagonal=True).c_mu
+        weights, scale_weights = np.r_[good, active * bad], scale_rate * np.r_[good, bad]
+        return cls(weights, mu, c_sigma, d_sigma, c_c, c_1, c_mu, scale_weights)
+
+    def padded(self, rows: int) -> "Rates":
+        """The same rates for an array of `rows` samples, whose last ones do not count."""
+        ends = 0, rows - len(self.weights)
+        weights, scale_weights = np.pad(self.weights, ends), np.pad(self.scale_weights, ends)
+        return self._replace(weights=weights, scale_weights=scale_weights)
 
 
 def _unit_weights(size: int) -> tuple[Float[np.ndarray, " good"], Float[np.ndarray, " bad"]]:
@@ -110,7 +120,7 @@ class Gaussian(Node):
         rate = rates.c_mu * jnp.where(weights < 0, weights * dim / squares, weights)
         rate = jnp.append(rate, jnp.asarray(rates.c_1, z.dtype))
         z = jnp.concatenate([z, shape_path[None]])
-        decay = rates.c_1 + rates.c_mu * float(rates.weights.sum())
+        decay = rates.c_1 + rates.c_mu * jnp.asarray(rates.weights.sum(), z.dtype)
         kept = 1 - (decay - stalled.astype(z.dtype) * rates.c_1 * rates.c_c * (2 - rates.c_c)) / 2
         if self.factor.ndim == 1:
             learned = self.factor * (rate @ z**2)
@@ -120,19 +130,17 @@ class Gaussian(Node):
         factor = growth * (kept * self.factor + learned / 2)
         return self.steps(shift[None])[0], Gaussian(factor, step_path, shape_path, filled)
 
-    def log_rescaling(self, z: Float[Array, "n dim"]) -> Float[Array, " dim"]:
+    def log_rescaling(self, z: Float[Array, "n dim"], rates: Rates) -> Float[Array, " dim"]:
         """By how much each coordinate's scale should change, from samples sorted best first.
 
         Scales can be learned about D times faster than a whole matrix. But changing them destroys
         strong correlations, so the rate falls as those grow (Akimoto and Hansen, 2020).
         """
-        rates = Rates.of(len(z), z.shape[1], diagonal=True)
-        weights = np.concatenate(_unit_weights(len(z)))
         unit = self.factor / self.deviations[:, None]
-        signal = jnp.asarray(weights, z.dtype) @ (z @ unit.T) ** 2
+        signal = jnp.asarray(rates.scale_weights, z.dtype) @ (z @ unit.T) ** 2
         # The diagonal of the Cholesky factor is what earlier coordinates leave of each deviation.
         free = jnp.diagonal(jax.lax.linalg.cholesky(unit @ unit.T, symmetrize_input=False)).min()
-        rate = jnp.where(free > 0, rates.c_mu / jnp.maximum(1 / free - 1, 1), 0)
+        rate = jnp.where(free > 0, 1 / jnp.maximum(1 / free - 1, 1), 0)
         return rate * (signal - signal.mean()) / 2
 
     def limited(self, most: float) -> "Gaussian":
@@ -155,11 +163,18 @@ def mirrored_orthogonal_normals(
     Wang, Emmerich and Back (2014), https://doi.org/10.1145/2554850.2555089.
     """
     pairs = math.ceil(rows / 2)
-    together = min(pairs, dim)
-    normal = rng.normal((math.ceil(pairs / together), dim, together), dtype)
-    directions, triangle = jnp.linalg.qr(normal)
+    normal = rng.normal((pairs, dim), dtype)
+    frame, triangle = jnp.linalg.qr(normal[:dim].T)
     # QR picks signs of its own, which the diagonal of the triangle undoes.
-    signs = jnp.diagonal(triangle, axis1=1, axis2=2)
-    lengths = jnp.copysign(jnp.sqrt(jnp.sum(normal**2, axis=1)), signs)
-    z = jnp.swapaxes(directions * lengths[:, None], 1, 2).reshape(-1, 1, dim)
-    return (z * jnp.asarray([[[1], [-1]]], dtype)).reshape(-1, dim)[:rows]
+    directions = jnp.where(jnp.diagonal(triangle)[:, None] < 0, -frame.T, frame.T)
+    if pairs > dim:
+        # Fixed frames, all turned by the one random frame, need no further decompositions.
+        directions = jnp.asarray(_frames(pairs, dim), dtype) @ directions
+    z = directions * jnp.sqrt(jnp.sum(normal**2, axis=1, keepdims=True))
+    return (z[:, None] * jnp.asarray([[[1], [-1]]], dtype)).reshape(-1, dim)[:rows]
+
+
+def _frames(rows: int, dim: int) -> Float[np.ndarray, "rows dim"]:
+    """Arbitrary unit vectors, of which each D in a row are at right angles."""
+    normal = np.random.RandomState(0).normal(size=(math.ceil(rows / dim), dim, dim))
+    return np.linalg.qr(normal)[0].reshape(-1, dim)[:rows]

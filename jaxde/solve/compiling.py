@@ -6,6 +6,7 @@ import threading
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from typing import Any
 
 import jax
 
@@ -14,11 +15,25 @@ from jaxde._core.settings import Settings
 # Tracing holds Python's lock, so more threads than this would only wait for each other.
 _MOST_THREADS = 4
 
+Option = tuple[str, Any]
+# On a CPU these halve the time to compile, and make a large kernel about a tenth slower.
+QUICKLY: tuple[Option, ...] = (
+    ("xla_cpu_use_fusion_emitters", False),
+    ("xla_backend_optimization_level", 1),
+    ("xla_llvm_disable_expensive_passes", True),
+)
+# Do not ask for 512-bit vectors: they are faster, but JAX 0.10 miscompiles SHADE with them.
+ON_ONE_CORE: tuple[Option, ...] = (("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),)
+
 
 @functools.cache
-def known_options(*options: tuple[str, str | bool]) -> dict[str, str | bool]:
+def known_options(*options: Option) -> dict[str, Any]:
     """Those of these compiler options that this version of XLA has."""
     empty, known = jax.jit(lambda: None).lower(), {}
+    with contextlib.suppress(jax.errors.JaxRuntimeError):
+        if options:
+            empty.compile(dict(options))
+        return dict(options)
     for name, value in options:
         with contextlib.suppress(jax.errors.JaxRuntimeError):
             empty.compile({name: value})

@@ -17,10 +17,9 @@ from jaxde._core.state import State
 from jaxde._problem.effort import elements_per_member
 from jaxde._problem.problem import Problem
 from jaxde.algorithms import Auto, Method, Optimizer
-from jaxde.algorithms.composite import Composite
 from jaxde.algorithms.generation import PopulationMethod
 from jaxde.algorithms.plan import Plan
-from jaxde.solve.compiling import Compilations, known_options
+from jaxde.solve.compiling import ON_ONE_CORE, QUICKLY, Compilations, Option, known_options
 from jaxde.solve.iteration import BURST
 from jaxde.solve.loop import Run, Search, Setup
 from jaxde.solve.stopping import Status
@@ -116,11 +115,11 @@ class CompiledEngine:
         # XLA's own threads gain little on kernels this small; independent blocks gain a lot.
         on_one_cpu = len(devices) == 1 and not self.on_accelerator and not is_spread
         self.threads = usable_cores() if on_one_cpu else 1
-        in_blocks, is_composite = (
-            runs > 1 or batch_size is not None,
-            isinstance(search.plan, Composite),
-        )
-        self._advance = _compiled_advance(self.on_accelerator, in_blocks, is_composite)
+        # With blocks every core is busy, so XLA is told not to split kernels among them.
+        options = ON_ONE_CORE if runs > 1 or batch_size is not None else ()
+        # A plan with several loops has many small kernels, and would wait too long for them.
+        options += QUICKLY if search.has_several_phases else ()
+        self._advance = _compiled_advance(self.on_accelerator, options)
         self._stepwise = stepwise
         if batch_size is None:
             share = math.ceil(runs / (len(devices) * self.threads))
@@ -153,7 +152,7 @@ class CompiledEngine:
         keys = None if numbers is None else run_keys(setup.key, numbers)
         token = _on_new_search.set(functools.partial(self._compile_ahead, setup, settings))
         try:
-            return _begin(self._mesh, (self._search, setup), keys)
+            return _compiled_begin(self.on_accelerator)(self._mesh, (self._search, setup), keys)
         finally:
             _on_new_search.reset(token)
 
@@ -247,7 +246,12 @@ def _is_spread_over_devices(problem: Problem) -> bool:
     return has_mesh or any(len(array.sharding.device_set) > 1 for array in arrays)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.cache
+def _compiled_begin(on_accelerator: bool) -> Any:
+    options = {} if on_accelerator else known_options(*QUICKLY)
+    return jax.jit(_begin, static_argnums=0, compiler_options=options or None)
+
+
 def _begin(mesh: Mesh | None, shared: tuple[Search, Setup], keys: jax.Array | None) -> Run:
     def begin(shared: tuple[Search, Setup], key: jax.Array | None) -> Run:
         search, setup = shared
@@ -271,19 +275,9 @@ def _finish(search: Search, runs: Run) -> Run:
 
 
 @functools.cache
-def _compiled_advance(on_accelerator: bool, in_blocks: bool, is_composite: bool) -> Any:
-    """The loop. With blocks every core is busy, so XLA is told not to split kernels among them.
-
-    A composite has many small kernels, which XLA's older code generator compiles in half the time.
-    Do not ask for 512-bit vectors here: they are faster, but JAX 0.10 miscompiles SHADE with them.
-    """
+def _compiled_advance(on_accelerator: bool, options: tuple[Option, ...]) -> Any:
     if on_accelerator:
         return jax.jit(_advance, static_argnums=0, donate_argnames="block")
-    options: list[tuple[str, str | bool]] = []
-    if in_blocks:
-        options.append(("xla_disable_hlo_passes", "cpu-parallel-task-assigner"))
-    if is_composite:
-        options.append(("xla_cpu_use_fusion_emitters", False))
     return jax.jit(_advance, static_argnums=0, compiler_options=known_options(*options) or None)
 
 

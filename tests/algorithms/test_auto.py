@@ -127,7 +127,7 @@ def test_xtol_stops_it_once_it_has_converged(xtol):
 
 
 @pytest.mark.slow
-def test_a_large_budget_ends_with_rde26_and_still_solves_a_separable_function():
+def test_a_large_budget_includes_rde26_and_still_solves_a_separable_function():
     def rastrigin(x):
         return jnp.sum((x - 4) ** 2 + 10 - 10 * jnp.cos(2 * jnp.pi * (x - 4)))
 

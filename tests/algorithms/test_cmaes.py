@@ -168,9 +168,12 @@ def test_ipop_restarts_although_a_variable_is_ignored_and_keeps_to_the_budget():
 @pytest.mark.slow
 def test_the_options_save_most_evaluations_on_a_quadratic():
     matrix = np.diag(ELLIPSOID) @ ROTATION
-    plain, helped = (solve(matrix, algorithm=a, target=1e-8) for a in (CMAES(), WITH_OPTIONS))
-    assert helped.success
-    assert helped.nfev < plain.nfev / 5
+    plain, helped = (
+        [solve(matrix, algorithm=algorithm, target=1e-8, key=key) for key in range(9)]
+        for algorithm in (CMAES(), WITH_OPTIONS)
+    )
+    assert all(run.success for run in helped)
+    assert np.median([run.nfev for run in helped]) < np.median([run.nfev for run in plain]) / 5
 
 
 @pytest.mark.slow
@@ -198,14 +201,14 @@ def test_the_model_finds_the_minimum_of_a_quadratic_and_skips_nan():
 
 
 def test_orthogonal_samples_are_mirrored_and_standard_normal():
-    def draw():
-        return mirrored_orthogonal_normals(Stream.from_key(0).sampler(), 11_999, 3, float)
+    def draw(key):
+        return mirrored_orthogonal_normals(Stream.from_key(key).sampler(), 11, 3, float)
 
-    z = np.asarray(jax.jit(draw)())
-    np.testing.assert_array_equal(z[:-1:2], -z[1::2])
-    blocks = z[::2].reshape(-1, 3, 3)
+    z = np.asarray(jax.jit(jax.vmap(draw))(jax.random.split(jax.random.key(0), 2000)))
+    np.testing.assert_array_equal(z[:, :-1:2], -z[:, 1::2])
+    blocks = z[:, ::2].reshape(-1, 3, 3)
     np.testing.assert_allclose(np.triu(blocks @ blocks.transpose(0, 2, 1), 1), 0, atol=1e-12)
-    assert min(stats.kstest(entry, "norm").pvalue for entry in blocks.reshape(-1, 9).T) > 1e-3
+    assert min(stats.kstest(entry, "norm").pvalue for entry in blocks.reshape(-1, 18).T) > 1e-3
 
 
 def test_folding_is_that_of_cma():
