@@ -15,7 +15,9 @@ import pyarrow as pa
 from numpy.typing import ArrayLike
 
 from jaxde import solve
+from jaxde._core.state import State
 from jaxde._version import __version__
+from jaxde.algorithms import Optimizer
 from jaxde.solve import History, Result, Status
 from jaxde.solve.engines import usable_devices
 from jaxde.study import _plan
@@ -54,24 +56,38 @@ def compute(chunk: Chunk, memory_limit: int) -> Outcome:
 
 
 def compute_together(chunks: list[Chunk]) -> list[pa.Table]:
-    """Return the rows of chunks that differ only in their algorithm's numbers, from one program."""
-    first = chunks[0]
-    structure = jax.tree.structure(first.cell.algorithm)
-    leaves = list(zip(*(jax.tree.leaves(chunk.cell.algorithm) for chunk in chunks), strict=True))
+    """Return the rows of chunks that differ only in numbers or initializer, from one loop."""
+    first, algorithms, states = chunks[0], [chunk.cell.algorithm for chunk in chunks], None
+    if not _are_alike(algorithms):
+        # Each kind of initializer has a program of its own, which ends at the first population.
+        begun = [minimize(chunk.cell, first.runs, stop=_at_once).state for chunk in chunks]
+        states = jax.tree.map(lambda *arrays: np.stack(arrays), *begun)
+        algorithms = list(map(_plan.after_its_start, algorithms))
+    structure = jax.tree.structure(algorithms[0])
+    leaves = list(zip(*map(jax.tree.leaves, algorithms), strict=True))
     # What all have in common stays concrete, so that it is checked as usual.
     varying = {i: np.stack(leaf) for i, leaf in enumerate(leaves) if np.any(np.diff(leaf, axis=0))}
 
-    def one_cell(key: Any, own: dict[int, Any]) -> Result:
+    def one_cell(key: Any, own: dict[int, Any], state: State | None) -> Result:
         algorithm = jax.tree.unflatten(structure, [own.get(i, x[0]) for i, x in enumerate(leaves)])
-        return minimize(dataclasses.replace(first.cell, key=key, algorithm=algorithm), first.runs)
+        cell = dataclasses.replace(first.cell, key=key, algorithm=algorithm)
+        return minimize(cell, first.runs, state=state)
 
     with precision(first.cell.dtype):
         keys = np.array([chunk.cell.key for chunk in chunks], np.uint32)
-        results = jax.device_get(jax.vmap(one_cell)(keys, varying))
+        results = jax.device_get(jax.vmap(one_cell)(keys, varying, states))
         return [
             _rows(chunk, jax.tree.map(operator.itemgetter(index), results))
             for index, chunk in enumerate(chunks)
         ]
+
+
+def _are_alike(algorithms: list[Optimizer]) -> bool:
+    return len(set(map(_plan.shape_of, algorithms))) == 1
+
+
+def _at_once(state: State) -> bool:
+    return True
 
 
 def batch_size(chunk: Chunk, memory_limit: int) -> int:

@@ -14,7 +14,8 @@ from tqdm import tqdm
 
 from jaxde._core import checks as check
 from jaxde._problem.problem import Problem
-from jaxde.algorithms import Algorithm
+from jaxde.algorithms import Algorithm, Method, Optimizer
+from jaxde.initializers import Uniform
 from jaxde.solve import batch_size_for
 from jaxde.solve.engines import usable_cores, usable_devices
 from jaxde.study._cells import Cell
@@ -188,13 +189,12 @@ def cut(gaps: Iterable[Chunk], memory_limit: int, machine: Machine) -> list[Chun
 
 
 def side_by_side(chunks: Iterable[Chunk], memory_limit: int, machine: Machine) -> list[list[Chunk]]:
-    """Join chunks that differ only in their algorithm's numbers, to fill a lone accelerator."""
+    """Join chunks that differ only in numbers or initializer, to fill a lone accelerator."""
     if machine.is_cpu or machine.devices > 1:
         return [[chunk] for chunk in chunks]
     alike: dict[Hashable, list[Chunk]] = {}
     for chunk in chunks:
-        leaves, structure = jax.tree.flatten(chunk.cell.algorithm)
-        key = id(chunk.cell.problem), chunk.runs, structure, tuple(map(np.shape, leaves))
+        key = id(chunk.cell.problem), chunk.runs, shape_of(after_its_start(chunk.cell.algorithm))
         alike.setdefault(key, []).append(chunk)
     batches = []
     for group in alike.values():
@@ -202,6 +202,18 @@ def side_by_side(chunks: Iterable[Chunk], memory_limit: int, machine: Machine) -
         size = 1 if cell.problem.on_host else max(1, memory_limit // (runs * bytes_per_run(cell)))
         batches += [group[start : start + size] for start in range(0, len(group), size)]
     return batches
+
+
+def after_its_start(algorithm: Optimizer) -> Optimizer:
+    """The algorithm without an initializer that only its first population needs."""
+    is_method = isinstance(algorithm, Method)
+    return algorithm.unchecked(initializer=Uniform()) if is_method else algorithm
+
+
+def shape_of(algorithm: Optimizer) -> Hashable:
+    """Equal for algorithms that differ only in their numbers."""
+    leaves, structure = jax.tree.flatten(algorithm)
+    return structure, tuple(map(np.shape, leaves))
 
 
 def summarize(cells: Collection[Cell], runs: int, store: Store | None, memory_limit: int) -> Plan:

@@ -144,8 +144,14 @@ def test_restarts_of_a_users_method_without_a_population(tmp_path):
     assert (runs["nfev"] < 60).all()
 
 
-def test_an_accelerator_computes_a_grid_side_by_side(tmp_path, monkeypatch, computed):
-    start = {"kind": "center_region", "fraction": [0.4, 0.8]}
+@pytest.mark.parametrize(
+    "start",
+    [
+        {"kind": "center_region", "fraction": [0.4, 0.8]},
+        pytest.param(["opposition", "latin_hypercube"], marks=pytest.mark.slow),
+    ],
+)
+def test_an_accelerator_computes_a_grid_side_by_side(tmp_path, monkeypatch, computed, start):
     study = small(algorithms={"A": {"kind": DE, "F": [0.4, 0.8], "initializer": start}})
     expected = run(study, tmp_path / "cpu")
     computed.clear()
