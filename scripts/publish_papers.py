@@ -2,8 +2,9 @@
 
     python scripts/publish_papers.py RUNS
 
-RUNS holds the folders cide, ar, center and code of `jaxde reproduce --scale full`, and
-audit-methods and audit-micro of `jaxde audit`. The pages' text is not changed.
+RUNS holds any of these folders: cide, ar, center and code from `jaxde reproduce --scale full`,
+audit-methods and audit-micro from `jaxde audit`, and future from `scripts/future_work`. The pages'
+text is not changed.
 """
 
 import argparse
@@ -17,11 +18,10 @@ from jaxde.papers import reproduce
 DOCS = Path(__file__).resolve().parents[1] / "docs" / "papers"
 
 
-def publish_paper(paper: str, runs: Path) -> None:
-    reproduce(paper, runs, scale="full", compute=False)
-    (DOCS / paper).mkdir(exist_ok=True)
+def publish_results(runs: Path) -> None:
+    (DOCS / runs.name).mkdir(exist_ok=True)
     for path in [*runs.glob("tables/*.csv"), *runs.glob("figures/*.png")]:
-        shutil.copyfile(path, DOCS / paper / path.name)
+        shutil.copyfile(path, DOCS / runs.name / path.name)
 
 
 def publish_audit(name: str, runs: Path) -> None:
@@ -38,7 +38,10 @@ def main() -> None:
     runs = parser.parse_args().runs
     for paper in ("cide", "ar", "center", "code"):
         if (runs / paper).is_dir():
-            publish_paper(paper, runs / paper)
+            reproduce(paper, runs / paper, scale="full", compute=False)
+            publish_results(runs / paper)
+    if (runs / "future").is_dir():
+        publish_results(runs / "future")
     for name in ("methods", "micro"):
         if (runs / f"audit-{name}").is_dir():
             publish_audit(name, runs / f"audit-{name}")

@@ -97,6 +97,7 @@ nav:
           - papers/ar.md
           - papers/center.md
           - papers/code.md
+          - papers/future.md
   - Reference:
       - All public names: reference.md
       - API:

@@ -31,8 +31,18 @@ class AskTell:
     or never.
 
     Args:
-        bounds: As for `minimize`, and so are the arguments not listed here.
+        bounds: One (min, max) pair per variable, or any other form that `minimize` takes.
+        key: The seed of the random numbers, as an integer or a JAX key.
+        algorithm: The method and its settings. The default is `Auto()`, without derivatives.
+        max_evals: The most evaluations to make. The default is 10,000 per variable.
+        target: Stop when a value is at most this.
+        x0: A point to put into the first population, or several along a leading axis.
+        integrality: Which variables take only whole values, as booleans shaped like the bounds.
         constrained: Whether `tell` will also be given each point's constraint violation.
+        xtol: Stop when the population spans at most this share of every variable's range.
+        history: Whether to record the best value along the run. It may also be the number of
+            records, or a list of the evaluation counts at which to make them.
+        state: Continue from `result.state` or from `load_state(...)`.
 
     Attributes:
         algorithm: The algorithm in use.
