@@ -3,9 +3,9 @@
     python scripts/cide_large.py d100 cide
     python scripts/cide_large.py d1000 cide --functions 1 5 --runs 2
 
-Six members stall within a few thousand evaluations, and the rest of the budget changes nothing.
-So a run ends here once its population has shrunk to a point, and with 1,000 variables only the
-populations of 6 members are run. docs/papers/cide.md shows how little the early end changes.
+Six members mostly stall within a few thousand evaluations. So a run ends here once its population
+has shrunk to a point, and with 1,000 variables only the populations of 6 members are run.
+docs/papers/cide.md shows how little the early end changes.
 """
 
 import argparse
