@@ -17,6 +17,7 @@ from jaxde._core.state import State
 from jaxde._problem.effort import elements_per_member
 from jaxde._problem.problem import Problem
 from jaxde.algorithms import Auto, Method, Optimizer
+from jaxde.algorithms.composite import Composite
 from jaxde.algorithms.generation import PopulationMethod
 from jaxde.algorithms.plan import Plan
 from jaxde.solve.compiling import ON_ONE_CORE, QUICKLY, Compilations, Option, known_options
@@ -117,8 +118,9 @@ class CompiledEngine:
         self.threads = usable_cores() if on_one_cpu else 1
         # With blocks every core is busy, so XLA is told not to split kernels among them.
         options = ON_ONE_CORE if runs > 1 or batch_size is not None else ()
-        # A plan with several loops has many small kernels, and would wait too long for them.
-        options += QUICKLY if search.has_several_phases else ()
+        # A composite has many small kernels, and would wait too long for them. A named method must
+        # not get these options: they round its F differently, which changes its run for a key.
+        options += QUICKLY if isinstance(search.plan, Composite) else ()
         self._advance = _compiled_advance(self.on_accelerator, options)
         self._stepwise = stepwise
         if batch_size is None:

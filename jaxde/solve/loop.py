@@ -122,11 +122,6 @@ class Search(Node):
             state, jnp.where(reached, jnp.int32(Status.TARGET_REACHED), run.status), run.phase
         )
 
-    @property
-    def has_several_phases(self) -> bool:
-        """Whether the plan has more than one kind of iteration."""
-        return len(self._phases()) > 1
-
     def likely_phases(self, max_evals: int) -> list[int]:
         """The numbers of the phases that a run with this budget may come to."""
         return [n for n, phase in enumerate(self._phases()) if phase.least_budget <= max_evals]

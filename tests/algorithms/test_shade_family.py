@@ -111,9 +111,7 @@ def test_the_pbest_pool_keeps_two_members(host_run):
     assert set(algorithm.draw_pbest(state, sampler()).tolist()) == {0, 1}
 
 
-def test_the_compiled_loop_computes_few_spare_rows_and_ends_alike(host_run, monkeypatch):
-    # The host's programs come from XLA's usual code generator, and the other one rounds F apart.
-    monkeypatch.setattr("jaxde.solve.engines.QUICKLY", ())
+def test_the_compiled_loop_computes_few_spare_rows_and_ends_alike(host_run):
     computed = []
 
     def sphere(points):
