@@ -20,6 +20,13 @@ distributed = pytest.importorskip("distributed")
 dask = pytest.importorskip("dask")
 
 
+@pytest.fixture(scope="module", autouse=True)
+def workers_always_come_back():
+    """By default, Dask gives up on a worker that is down again 15 s after it died."""
+    with dask.config.set({"distributed.deploy.lost-worker-timeout": "1h"}):
+        yield
+
+
 def local_cluster(folder, workers):
     return distributed.LocalCluster(
         n_workers=workers,
