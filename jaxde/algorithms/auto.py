@@ -9,7 +9,7 @@ from jaxde.algorithms.auto_mixed import is_mixed, mixed_recipe
 from jaxde.algorithms.cmaes import CMAES, MOST_DIM_FOR_FULL
 from jaxde.algorithms.default import default_algorithm
 from jaxde.algorithms.newton import Newton
-from jaxde.algorithms.paced_cmaes import PacedCMAES
+from jaxde.algorithms.paced_cmaes import PacedCMAES, Yielding
 from jaxde.algorithms.plan import Context, Optimizer, Plan
 from jaxde.algorithms.rde26 import RDE26
 from jaxde.algorithms.rounds import Rounds
@@ -17,10 +17,10 @@ from jaxde.algorithms.shade import SHADE
 from jaxde.initializers import CenterNormal
 
 # The numbers in this file were chosen by experiment on the problems of docs/quality.md.
-_LEAST_FOR_DE, _LEAST_FOR_RDE = 300, 5_000  # Evaluations per variable.
+_LEAST_FOR_DE, _LEAST_FOR_BOTH = 300, 5_000  # Evaluations per variable.
 _MOST_DIM_FOR_MODEL, _LEAST_DIM_FOR_RDE = 15, 10
 _MOST_MEMBERS, _MOST_RDE_MEMBERS = 256, 2048
-_HOPS_PER_DIM, _MOST_HOPS, _HOP_EVALS_PER_DIM = 15, 150, 100
+_HOPS_PER_DIM, _MOST_HOPS, _EARLY_EVALS_PER_DIM = 15, 150, 100
 
 
 class Auto(Optimizer):
@@ -28,10 +28,12 @@ class Auto(Optimizer):
 
     On real variables it works in rounds, until the budget is spent. `CMAES` starts near the centre
     of the box, with a population that shrinks as its share of the budget runs out, and `Newton`
-    finishes from its best point. With 300 evaluations per variable or more, `SHADE` then explores
-    the whole box, and the next round goes on from its population. With 5,000 or more and 10 to 200
-    variables, those three are brief, and `RDE26` gets most of the budget. With derivatives, the
-    run begins with basin hopping: `Newton` from the best point with some coordinates redrawn.
+    finishes from its best point. With a small budget, `Newton` takes over early on a function that
+    looks convex. With 300 evaluations per variable or more, `SHADE` then explores the whole box,
+    and the next round goes on from its population. With 10 to 200 variables, `RDE26` takes over
+    early on a function that is both rugged and narrow, and it follows `SHADE` if there are 5,000
+    evaluations per variable or more. With derivatives, the run begins with basin hopping: `Newton`
+    from the best point with some coordinates redrawn.
 
     Problems with constraints or with discrete variables have recipes of their own. The rules may
     improve from one release to the next, so name a method if your runs must stay the same.
@@ -80,27 +82,35 @@ def _rounds(context: Context, derivatives: bool) -> Rounds:
     reserve, local = (0.0, 0.0) if problem.stochastic else (reserve, 0.2)
     # CMA-ES needs a budget that grows with the square of the dimension.
     share = min(max(7 * dim / math.sqrt(budget), 0.3), 1 - reserve)
-    evolution: list[tuple[Optimizer, float]]
+    yields_if: Yielding = None
+    evolution: list[tuple[Optimizer, float]] = []
+    has_rde = budget >= _LEAST_FOR_DE * dim and _LEAST_DIM_FOR_RDE <= dim <= MOST_DIM_FOR_FULL
+    runs_both = has_rde and budget >= _LEAST_FOR_BOTH * dim
     if budget < _LEAST_FOR_DE * dim:
-        share, evolution = 1 - reserve, []
-    elif budget < _LEAST_FOR_RDE * dim or not _LEAST_DIM_FOR_RDE <= dim <= MOST_DIM_FOR_FULL:
+        share = 1 - reserve
+        yields_if = None if exact or problem.stochastic else "convex"
+    elif runs_both:
+        share, local = 0.7, local / 4
+        evolution = [(SHADE(_members(dim, budget / (330 * dim)), memory_size=6), 0.07)]
+    else:
         members = _members(dim, (1 - 0.8 * share) * budget / (65 * math.sqrt(dim)))
         evolution = [(SHADE(members, memory_size=6), 0.65)]
-    else:
-        share, local = 0.12, local / 4
-        most = _rounded(min(math.sqrt(budget * dim) / 5.6, _MOST_RDE_MEMBERS))
-        evolution = [
-            (SHADE(_members(dim, budget / (330 * dim)), memory_size=6), 0.07),
-            (_RDE26(most, final_pop_size=8), 0.97),
-        ]
+    if has_rde:
+        most = _rounded(min(1.35 * math.sqrt(dim) * budget ** (1 / 3), _MOST_RDE_MEMBERS))
+        evolution.append((_RDE26(most, final_pop_size=12), 0.97 if runs_both else 0.93))
+        # Noise looks like ruggedness, and CMA-ES copes with it best.
+        yields_if = None if problem.stochastic else "narrow"
 
-    stages = [(_cmaes(dim, budget, share), share), (Newton(derivatives=exact), local), *evolution]
+    cmaes = _cmaes(dim, budget, share, _MOST_MEMBERS * (1 + runs_both), yields_if)
+    stages = [(cmaes, share), (Newton(derivatives=exact), local), *evolution]
+    early_evals = min(_EARLY_EVALS_PER_DIM * dim, budget / 2 if exact else budget)
     return Rounds(
         parts=tuple(method.plan(context.replace(restarting=True)) for method, _ in stages),
         shares=tuple(share for _, share in stages),
         hops=exact * min(_HOPS_PER_DIM * dim, _MOST_HOPS),
-        hop_evals=round(max(local * budget, min(_HOP_EVALS_PER_DIM * dim, budget / 2))),
+        early_evals=round(max(local * budget, early_evals)),
         patient=context.has_xtol,
+        runs_both=runs_both,
     )
 
 
@@ -110,18 +120,19 @@ def _members(dim: int, wanted: float) -> int:
     return max(_rounded(min(wanted, 10 * (dim + 1), _MOST_MEMBERS)), fewest)
 
 
-def _cmaes(dim: int, budget: int, share: float) -> CMAES:
+def _cmaes(dim: int, budget: int, share: float, limit: int, yields_if: Yielding) -> CMAES:
     """CMA-ES with every option that the dimension and the budget can pay for."""
     usual, is_full = CMAES().population_size(dim), dim <= MOST_DIM_FOR_FULL
     fewest, pace = usual + usual % 2, 1 / (26 + 2.6 * dim)
-    most = _rounded(min(max(0.7 * pace * share * budget, 1), _MOST_MEMBERS))
+    most = _rounded(min(max(0.7 * pace * share * budget, 1), limit))
     return PacedCMAES(
         fewest,
         most_samples=most,
         pace=pace,
+        yields_if=yields_if,
         diagonal_acceleration=is_full,
         orthogonal=True,
-        quadratic=dim <= _MOST_DIM_FOR_MODEL and budget < _LEAST_FOR_RDE * dim,
+        quadratic=dim <= _MOST_DIM_FOR_MODEL and budget < _LEAST_FOR_BOTH * dim,
         learning_rate=2 if is_full else 1,
         initializer=CenterNormal(0.15),
     )

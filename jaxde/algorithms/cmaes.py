@@ -7,7 +7,7 @@ from typing import ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jaxde._core import checks as check
 from jaxde._core.box import Box
@@ -18,6 +18,7 @@ from jaxde._core.state import State
 from jaxde._problem.evaluator import Evaluator
 from jaxde.algorithms.method import Generations, Method
 from jaxde.algorithms.plan import Context, Start
+from jaxde.algorithms.survey import Survey
 from jaxde.operators import quadratic_model
 from jaxde.operators.folding import fold, sides, unfold
 from jaxde.operators.gaussian import Gaussian, Rates, mirrored_orthogonal_normals
@@ -39,13 +40,13 @@ class Model(NamedTuple):
 class Memory(NamedTuple):
     """The mean of the samples before they are folded into the box, and their spread around it.
 
-    Only `PacedCMAES` keeps `ruggedness`.
+    Only `PacedCMAES` keeps a `survey`.
     """
 
     mean: Float[Array, " dim"]
     gaussian: Gaussian
     model: Model | None
-    ruggedness: Float[Array, ""] | None = None
+    survey: Survey | None = None
 
 
 class Draws(NamedTuple):
@@ -154,7 +155,8 @@ class CMAES(Method):
     def absorb(self, state: State, trials: Trials, rng: Sampler) -> State:
         draws, is_diagonal = trials.notes, state.memory.gaussian.factor.ndim == 1
         rates = Rates.of(state.rows, draws.box.dim, is_diagonal, self.learning_rate)
-        memory = self._learned(state.memory, draws, trials.members, state.rows, rates)
+        scored = trials.members
+        memory = self._learned(state.memory, draws, scored, scored.order(), state.rows, rates)
         # The end of the budget may cut a generation short, and such a one teaches nothing.
         return state.replace(
             members=trials.members.where(trials.live, state.members),
@@ -174,15 +176,21 @@ class CMAES(Method):
 
     @jax.default_matmul_precision("highest")
     def _learned(
-        self, memory: Memory, draws: Draws, scored: Members, count: ArrayLike, rates: Rates
+        self,
+        memory: Memory,
+        draws: Draws,
+        scored: Members,
+        order: Int[Array, " n"],
+        count: ArrayLike,
+        rates: Rates,
     ) -> Memory:
-        """The next distribution, from the first `count` draws."""
+        """The next distribution, from the first `count` draws. `order` lists them best first."""
         (z, samples, box), model = draws, memory.model
         if model is not None:
             # The model's point may lie far away, but must not count for more than a sample.
             longest = math.sqrt(box.dim) + 2 * box.dim / (box.dim + 2)
             z = z * jnp.minimum(longest / jnp.linalg.norm(z, axis=1, keepdims=True), 1)
-        z = take(z, scored.order())
+        z = take(z, order)
         shift, gaussian = memory.gaussian.updated(z, rates)
         mean = memory.mean + sides(box) * shift
         if self.diagonal_acceleration:

@@ -11,7 +11,7 @@ from jaxde.algorithms.plan import Context, Optimizer, Plan
 from jaxde.initializers import Initializer, Uniform
 
 # Beyond these dimensions, the algebra on whole matrices costs more than it saves.
-_MOST_DIM_FOR_HESSIANS = 50
+_MOST_DIM_FOR_HESSIANS, _MOST_DIM_FOR_DIFFERENCES = 50, 200
 MOST_DIM_FOR_SQP = 300
 
 
@@ -23,8 +23,9 @@ class Newton(Optimizer):
 
     Without constraints, it searches along d = -B^-1 g, projected onto the box. Every D steps, B is
     set to |H| + mu diag(H), where |H| is JAX's Hessian with its eigenvalues made positive, and the
-    damping mu limits the length of the step. In between, B follows the BFGS formula. Without
-    Hessians, B is the L-BFGS model of up to 30 steps, whose memory is linear in D.
+    damping mu limits the length of the step. In between, B follows the BFGS formula. On finite
+    differences of up to 200 variables, it follows that formula throughout. Otherwise, B is the
+    L-BFGS model of up to 30 steps, whose memory is linear in D.
 
     With constraints c(x) <= 0, it is sequential quadratic programming: each step minimizes
     g d + d B d / 2 subject to c + J d <= 0 in a trust region, so it slides along the active
@@ -78,10 +79,12 @@ class Newton(Optimizer):
         derivatives = self.derivatives and not (problem.on_host or problem.stochastic)
         hessian = problem.dim <= _MOST_DIM_FOR_HESSIANS if self.hessian is None else self.hessian
         slides = bool(problem.constraints) and problem.dim <= MOST_DIM_FOR_SQP
+        dense = hessian if derivatives else problem.dim <= _MOST_DIM_FOR_DIFFERENCES
         method = (ConstrainedSearch if slides else LocalSearch)(
             problem.space.integrality,
             derivatives,
             hessian and derivatives,
+            dense,
             initializer=self.initializer,
         )
         # It knows best when it has converged, and a ranking has no population to order.

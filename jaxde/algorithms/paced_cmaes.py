@@ -2,29 +2,34 @@
 
 import math
 from dataclasses import KW_ONLY
-from typing import ClassVar
+from typing import ClassVar, Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from jaxde._core.members import row_numbers, take
+from jaxde._core.box import Box
+from jaxde._core.members import Members, row_numbers, take
 from jaxde._core.pytree import static, tree_where
+from jaxde._core.sorting import argsort
 from jaxde._core.state import State
 from jaxde._problem.evaluator import Evaluator
-from jaxde.algorithms.cmaes import CMAES, Memory
+from jaxde.algorithms.cmaes import CMAES, Draws, Memory
 from jaxde.algorithms.method import EVALUATE, PROPOSE
-from jaxde.operators.folding import fold
-from jaxde.operators.gaussian import Rates
+from jaxde.algorithms.survey import Survey
+from jaxde.operators.folding import fold, overshoot
+from jaxde.operators.gaussian import Gaussian, Rates
+
+Yielding = Literal["convex", "narrow"] | None
 
 # The ratio between one possible number of samples and the next.
 _SIZE_STEP = 1.12
 # The share of the samples that even a smooth function gets, since it may hide ripples.
 _LEAST_SHARE = 0.5
-# Ruggedness rises to 1 when this share of the pairs is not convex, and fades by so much per
-# generation.
-_RUGGED_PAIRS, _FADING = 0.2, 0.03
+# A sample that reaches so far into a mirror image, as a share of the side, ranks last.
+_WORST_OVERSHOOT = 0.4
+_EVALS_PER_DIM_TO_TRUST, _LEAST_RUGGEDNESS, _LEAST_AXIS_RATIO = 15, 0.5, 100
 
 
 class PacedCMAES(CMAES):
@@ -32,23 +37,32 @@ class PacedCMAES(CMAES):
 
     A large population sees through ripples, and a small one converges in fewer evaluations. So a
     generation takes the share `pace` of the evaluations that are left until `planned_share` of the
-    budget is spent. It takes as little as half of that while the function looks convex, which it
-    does if the mean is no worse than the average of each mirrored pair of samples.
+    budget is spent. It takes as little as half of that while the function looks convex.
+
+    Folding gives every minimum a mirror image beyond each bound. A wide distribution settles
+    between the two, where ripples then hold it. So on a rugged function, samples that fall into a
+    mirror image lose ranks.
 
     Attributes:
         pop_size: The fewest samples per generation, which is even. The members are the best ones.
         most_samples: The most.
+        yields_if: On which functions it ends early, for a method that suits them better: those
+            that have always looked "convex", or those that are rugged and "narrow" at once.
     """
 
     _: KW_ONLY
     most_samples: int = static(default=0)
     pace: float = 0.01
     planned_share: float = 0.8
+    yields_if: Yielding = static(default=None)
 
     _first_sigma: ClassVar[float] = 0.15
 
     def _first_memory(self, mean: Float[Array, " dim"], sigma: Float[Array, " dim"]) -> Memory:
-        return super()._first_memory(mean, sigma)._replace(ruggedness=jnp.zeros((), mean.dtype))
+        return super()._first_memory(mean, sigma)._replace(survey=Survey.start(mean.dtype))
+
+    def has_converged(self, state: State, box: Box) -> Bool[Array, ""]:
+        return state.memory.survey.yields
 
     def iterate(self, state: State, evaluate: Evaluator) -> State:
         memory, box, sizes = state.memory, evaluate.box, _sizes(state.rows, self.most_samples)
@@ -60,18 +74,31 @@ class PacedCMAES(CMAES):
             points, count, state.stream.sampler(EVALUATE), draws
         )
         scored = jax.tree.map(lambda array: array[1:], members)
-        learned = self._learned(memory, draws, scored, size, rates)
-        learned = learned._replace(ruggedness=_ruggedness(memory.ruggedness, members.value, size))
+        order = _order(scored, draws, size, memory.survey.ruggedness)
+        learned = self._learned(memory, draws, scored, order, size, rates)
+        survey = memory.survey.updated(members.value, size)
+        suits_another = self._suits_another(survey, learned.gaussian, state.nfev, box)
+        learned = learned._replace(survey=survey.replace(yields=survey.may_yield & suits_another))
         # The end of the budget may cut a generation short, and such a one teaches nothing.
         best = scored.best(state.rows).where(row_numbers(state.rows) < count - 1, state.members)
         after = state.replace(members=best, memory=tree_where(count > size, learned, memory))
         return after.counted(members, count)
 
+    @jax.default_matmul_precision("highest")
+    def _suits_another(
+        self, survey: Survey, gaussian: Gaussian, nfev: Array, box: Box
+    ) -> Bool[Array, ""]:
+        if self.yields_if == "narrow":
+            is_rugged = survey.ruggedness > _LEAST_RUGGEDNESS
+            return is_rugged & (gaussian.axis_ratio(box.width > 0) > _LEAST_AXIS_RATIO)
+        is_trusted = nfev >= _EVALS_PER_DIM_TO_TRUST * box.dim
+        return (survey.ruggedness == 0) & is_trusted & (self.yields_if == "convex")
+
     def _size_and_rates(self, state: State, sizes: list[int]) -> tuple[Int[Array, ""], Rates]:
         dim, dtype, memory = state.members.x.shape[1], state.members.x.dtype, state.memory
         left = self.planned_share * state.max_evals.astype(dtype) - state.nfev.astype(dtype)
         extra = jnp.minimum(self.pace * left, sizes[-1]) - sizes[0]
-        wanted = sizes[0] + extra * jnp.minimum(_LEAST_SHARE + memory.ruggedness, 1)
+        wanted = sizes[0] + extra * jnp.minimum(_LEAST_SHARE + memory.survey.ruggedness, 1)
         level = jnp.sum(wanted >= jnp.asarray(sizes[1:], dtype), dtype=jnp.int32)
 
         is_diagonal = memory.gaussian.factor.ndim == 1
@@ -88,10 +115,16 @@ def _sizes(fewest: int, most: int) -> list[int]:
     return sizes
 
 
-def _ruggedness(
-    before: Float[Array, ""], values: Float[Array, " n"], size: Int[Array, ""]
-) -> Float[Array, ""]:
-    """The mean's value comes first. The first pair is left out, as it may hold the model's step."""
-    is_concave = values[3::2] + values[4::2] < 2 * values[0]
-    share = is_concave.sum(dtype=values.dtype) / (size // 2 - 1).astype(values.dtype)
-    return jnp.minimum((1 - _FADING) * before + share / _RUGGED_PAIRS, 1)
+def _order(
+    scored: Members, draws: Draws, size: Int[Array, ""], ruggedness: Float[Array, ""]
+) -> Int[Array, " n"]:
+    """The first `size` rows from best to worst, once those in mirror images have lost ranks."""
+    order, dtype = scored.order(), scored.x.dtype
+    if not draws.box.bounded:
+        return order
+    lost = ruggedness * jnp.sum((overshoot(draws.samples, draws.box) / _WORST_OVERSHOOT) ** 2, 1)
+    ranks = row_numbers(len(order))
+    places = ranks.astype(dtype) + size.astype(dtype) * take(lost, order)
+    # A sample whose evaluation failed stays behind all others.
+    is_ranked = (ranks < size) & ~jnp.isnan(take(scored.value, order))
+    return take(order, argsort(jnp.where(is_ranked, places, jnp.nan)))

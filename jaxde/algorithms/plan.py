@@ -58,6 +58,7 @@ class Phase(NamedTuple):
         leave: Takes the whole and the part, and puts the part back.
         repeats: False if it seldom applies twice in a row.
         least_budget: A run with a smaller budget never comes to it.
+        is_rare: Whether it is compiled apart from the other phases, since many runs never need it.
     """
 
     step: Callable[[State, Evaluator], State]
@@ -66,6 +67,7 @@ class Phase(NamedTuple):
     leave: Callable[[State, State], State] = lambda whole, part: part
     repeats: bool = True
     least_budget: int = 0
+    is_rare: bool = False
 
     def step_whole(self, state: State, evaluate: Evaluator) -> State:
         """Make one iteration on the whole state."""

@@ -5,36 +5,37 @@ from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Int
 
-from jaxde._core.box import Box
 from jaxde._core.members import Members
 from jaxde._core.pytree import static, tree_where
-from jaxde._core.random import Sampler
 from jaxde._core.state import State
 from jaxde._problem.evaluator import Evaluator
 from jaxde.algorithms.composite import Composite
+from jaxde.algorithms.handover import HOP_POINTS, along_valley, has_lost_its_best, hop_points
 from jaxde.algorithms.plan import Phase, Start
 
 Flag = Bool[Array, ""]
 
-_STRATEGY, _LOCAL = 0, 1
-_HOP_POINTS = 8
+_STRATEGY, _LOCAL, _SMALL_DE, _LARGE_DE = range(4)
 _HOP, _HOP_NOISE, _RESTART = 17, 18, 19  # These draws stay apart from a first population's.
 # A fifth of the budget is too little for a fresh start.
 _PARTS_LEFT_WHEN_LATE = 5
-_LOST_SPREADS = 10
 _MOST_EVALS = 2.0**31 - 128  # The largest float32 that fits an int32.
 
 
 class Rounds(Composite):
-    """Runs an evolution strategy, a local search and any further parts, again and again.
+    """Runs an evolution strategy, a local search and up to two forms of DE, again and again.
 
-    The local search starts from the strategy's best point, and the further parts start afresh.
-    Only if the strategy has lost track of its best point does the next part get that as a member.
-    The next round's strategy goes on from the best of their populations, or else from a random
-    point. If the strategy had to stop short of converging and little of the budget is left after
-    the local search, the strategy goes on instead.
+    The local search starts from the strategy's best point, and the small DE starts afresh. Only if
+    the strategy has lost track of its best point does DE get that as a member. The next round's
+    strategy goes on from DE's best population, or else from a random point. If the strategy had to
+    stop short of converging and little of the budget is left after the local search, the strategy
+    goes on instead.
+
+    The strategy may yield before it has converged. Then the large DE follows the local search, and
+    starts along the valley that the strategy has found. Without a large DE, the local search gets
+    more evaluations, and the strategy goes on afterwards.
 
     With `hops`, basin hopping comes before the strategy's first generation: some coordinates of
     the best point are redrawn a few times, and the local search starts from the best such point.
@@ -43,17 +44,20 @@ class Rounds(Composite):
         shares: For each part, the share of the remaining budget that it may spend. The local
             search's is a share of the whole budget.
         hops: The most hops. They also end once they have spent as much as one local search may.
-        hop_evals: The most that the local search may spend in one hop.
+        early_evals: The most that the local search may spend while the strategy waits for it.
         patient: Whether converged populations go on, so that they can meet a stopping rule.
+        runs_both: Whether the large DE also follows the small one.
     """
 
     shares: tuple[float, ...]
     hops: int = static()
-    hop_evals: int
+    early_evals: int
     patient: bool = static()
+    runs_both: bool = static()
 
     def successor(self, index: int) -> int:
-        return (index + 1) % len(self.parts)
+        is_last = index == len(self.parts) - 1 or (index == _SMALL_DE and not self.runs_both)
+        return _STRATEGY if is_last else index + 1
 
     def begin(self, start: Start, evaluate: Evaluator) -> State:
         # The first population may spend more than the strategy's share, as on a long list of x0.
@@ -63,14 +67,14 @@ class Rounds(Composite):
 
     def deadline(self, index: int, state: State) -> Int[Array, ""]:
         evals = self._share(index, state)
-        if index == _LOCAL and self.hops:
-            evals = jnp.where(_strategy_waits(state), jnp.int32(self.hop_evals), evals)
+        if index == _LOCAL:
+            evals = jnp.where(self._strategy_waits(state), jnp.int32(self.early_evals), evals)
         return state.nfev + jnp.minimum(evals, state.remaining)
 
     def handed_over(self, start: Start, state: State, previous: State) -> Start:
         if previous is not state.memory.states[_LOCAL]:
             return start
-        is_lost = _has_lost_its_best(state.memory.states[_STRATEGY])
+        is_lost = has_lost_its_best(state.memory.states[_STRATEGY])
         return start.replace(inherited=_as_row(previous.best.plain()).only(is_lost[None]))
 
     def phases(self, evaluate: Evaluator) -> Sequence[Phase]:
@@ -82,23 +86,35 @@ class Rounds(Composite):
             loops.append([self._within(index, phase) for phase in own])
             ended.append(functools.partial(self._has_ended, {index: own}))
 
-        def searches(state: State) -> Flag:
-            return ended[_STRATEGY](state) | (ended[_LOCAL](state) & self._hops_on(state))
+        def is_due(index: int, state: State) -> Flag:
+            """Whether the part of this number is to begin."""
+            moves_on = ended[_LOCAL](state) & ~self._hops_on(state) & ~self._resumes(state)
+            if index == _LOCAL:
+                return ended[_STRATEGY](state) | (ended[_LOCAL](state) & self._hops_on(state))
+            due = moves_on & (jnp.where(_yields(state), _LARGE_DE, self.successor(_LOCAL)) == index)
+            for earlier in range(_SMALL_DE, len(self.parts)):
+                if self.successor(earlier) == index:
+                    due |= ended[earlier](state)
+            return due
 
         def resumes(state: State) -> Flag:
-            return ended[_LOCAL](state) & ~self._hops_on(state) & _resumes(state)
+            return ended[_LOCAL](state) & ~self._hops_on(state) & self._resumes(state)
 
-        def moves_on(state: State) -> Flag:
-            return ended[_LOCAL](state) & ~self._hops_on(state) & ~_resumes(state)
-
-        phases = [*loops[_STRATEGY], Phase(self._begin_local, searches, repeats=False)]
+        begins = {
+            _LOCAL: self._begin_local,
+            _SMALL_DE: self._begin_small,
+            _LARGE_DE: self._begin_large,
+        }
+        phases = list(loops[_STRATEGY])
         for index in range(_LOCAL, len(self.parts)):
-            following = self.successor(index)
-            begin = functools.partial(self._begin_part, index, following)
-            step = self._begin_round if following == _STRATEGY else begin
-            is_due = moves_on if index == _LOCAL else ended[index]
-            phases += [*loops[index], Phase(step, is_due, repeats=False)]
-        return [*phases, Phase(self._resume, resumes, repeats=False)]
+            begin = Phase(begins[index], functools.partial(is_due, index), repeats=False)
+            is_rare = index == _LARGE_DE
+            phases += [phase._replace(is_rare=is_rare) for phase in (begin, *loops[index])]
+        return [
+            *phases,
+            Phase(self._begin_round, functools.partial(is_due, _STRATEGY), repeats=False),
+            Phase(self._resume, resumes, repeats=False),
+        ]
 
     def _part(self, index: int, state: State) -> State:
         """A part keeps the budget that it began with, unless the whole run has less left."""
@@ -114,20 +130,47 @@ class Rounds(Composite):
         if not self.hops:
             return jnp.bool_(False)
         is_early = (state.memory.starts <= self.hops) & (state.nfev < self._share(_LOCAL, state))
-        return _strategy_waits(state) & is_early
+        return self._strategy_waits(state) & is_early
+
+    def _strategy_waits(self, state: State) -> Flag:
+        """Whether the local search runs early, so that the strategy is to go on after it."""
+        if self.hops:
+            return state.memory.states[_STRATEGY].nit == 0
+        return _yields(state) & (len(self.parts) <= _LARGE_DE)
+
+    def _resumes(self, state: State) -> Flag:
+        strategy = state.memory.states[_STRATEGY]
+        is_unfinished = ~strategy.convergence.reached | _yields(state)
+        return (strategy.nit == 0) | self._strategy_waits(state) | (is_unfinished & _is_late(state))
 
     def _begin_local(self, state: State, evaluate: Evaluator) -> State:
         """Begin the local search at the strategy's best point, or after a hop."""
         point = state.memory.states[_STRATEGY].best.plain()
         if self.hops:
             is_hop = state.memory.active == _LOCAL
-            count = jnp.where(is_hop, jnp.minimum(state.remaining, _HOP_POINTS), 0)
+            count = jnp.where(is_hop, jnp.minimum(state.remaining, HOP_POINTS), 0)
             rng = state.stream.spawn(state.memory.starts).sampler
-            hops = evaluate(_hops(state.best.x, evaluate.box, rng(_HOP)), count, rng(_HOP_NOISE))
+            points = hop_points(state.best.x, evaluate.box, rng(_HOP))
+            hops = evaluate(points, count, rng(_HOP_NOISE))
             point = hops.take(hops.best_row()).where(is_hop, point)
             state = state.replace(nfev=state.nfev + count)
         start = self._start(_LOCAL, state).replace(inherited=_as_row(point), least_inherited=1)
         return self._begun(_LOCAL, start, state, evaluate)
+
+    def _begin_small(self, state: State, evaluate: Evaluator) -> State:
+        return self._begin_part(_LOCAL, _SMALL_DE, state, evaluate)
+
+    def _begin_large(self, state: State, evaluate: Evaluator) -> State:
+        start, box, best = self._start(_LARGE_DE, state), evaluate.box, state.best.x
+        strategy, shape = (
+            state.memory.states[_STRATEGY],
+            (self.parts[_LARGE_DE].first_size, box.dim),
+        )
+        points = box.at(start.stream.sampler(_RESTART).uniform(shape, box.dtype))
+        narrowed = along_valley(points, best, strategy.memory.gaussian.factor, box)
+        narrowed = narrowed.at[0].set(jnp.where(has_lost_its_best(strategy), best, narrowed[0]))
+        start = start.replace(x0=jnp.where(_yields(state), narrowed, points))
+        return self._begun(_LARGE_DE, start, state, evaluate)
 
     def _begin_round(self, state: State, evaluate: Evaluator) -> State:
         start, parts, box = self._start(_STRATEGY, state), state.memory.states, evaluate.box
@@ -142,47 +185,34 @@ class Rounds(Composite):
         # A population that has already converged would make the tolerance far too fine.
         convergence = state.memory.states[_STRATEGY].convergence
         spread = jnp.maximum(parts[_STRATEGY].convergence.first_spread, convergence.first_spread)
-        return _with_strategy(state, convergence=convergence.replace(first_spread=spread))
+        state = _with_strategy(state, convergence=convergence.replace(first_spread=spread))
+        return _with_survey(state, may_yield=~_is_late(state))
 
     def _best_population(self, state: State) -> tuple[Members, Members]:
-        """The best point of the parts that follow the local search, and its part's members."""
-        *earlier, (best, members) = (
+        """The best point of this round's DE, and the members of the part that found it."""
+        small, *others = (
             (part.best.plain(), self._showing(state, part).members)
-            for part in state.memory.states[_LOCAL + 1 :]
+            for part in state.memory.states[_SMALL_DE:]
         )
-        for other in earlier:
-            best, members = tree_where(other[0].beats(best), other, (best, members))
+        best, members = small
+        for large in others:
+            is_better = self.runs_both & ~small[0].beats(large[0])
+            best, members = tree_where(_yields(state) | is_better, large, small)
         return _as_row(best), members
 
     def _resume(self, state: State, evaluate: Evaluator) -> State:
+        strategy = state.memory.states[_STRATEGY]
         more = jnp.where(_is_late(state), state.remaining, self._share(_STRATEGY, state))
-        state = _with_strategy(state, max_evals=state.memory.states[_STRATEGY].nfev + more)
+        convergence = strategy.convergence.replace(reached=jnp.bool_(False))
+        state = _with_strategy(state, max_evals=strategy.nfev + more, convergence=convergence)
+        state = _with_survey(state, may_yield=strategy.nit == 0, yields=jnp.bool_(False))
         memory = state.memory._replace(active=jnp.int32(_STRATEGY))
         state = state.replace(nit=state.nit + 1, memory=memory)
         return self._showing(state, memory.states[_STRATEGY])
 
 
-def _hops(best: Float[Array, " dim"], box: Box, rng: Sampler) -> Float[Array, "points dim"]:
-    """Points that keep some coordinates of the best one, but never all that can move."""
-    units = rng.uniform((_HOP_POINTS + 2, box.dim), box.dtype)
-    chances, share = jnp.where(box.width > 0, units[-1], 0), units[-2, 0]
-    kept = (chances < share) & (chances < chances.max())
-    return jnp.where(kept[None], best[None], box.at(units[:_HOP_POINTS]))
-
-
-def _has_lost_its_best(strategy: State) -> Flag:
-    """Whether the best point is far better than the last samples, as an x0 in a narrow well is."""
-    least, most = jnp.nanmin(strategy.members.value), jnp.nanmax(strategy.members.value)
-    return least - strategy.best.value > _LOST_SPREADS * (most - least)
-
-
-def _strategy_waits(state: State) -> Flag:
-    return state.memory.states[_STRATEGY].nit == 0
-
-
-def _resumes(state: State) -> Flag:
-    has_converged = state.memory.states[_STRATEGY].convergence.reached
-    return _strategy_waits(state) | (~has_converged & _is_late(state))
+def _yields(state: State) -> Flag:
+    return state.memory.states[_STRATEGY].memory.survey.yields
 
 
 def _is_late(state: State) -> Flag:
@@ -197,6 +227,11 @@ def _left(state: State) -> Int[Array, ""]:
 def _with_strategy(state: State, **changes: object) -> State:
     first, *others = state.memory.states
     return state.replace(memory=state.memory._replace(states=(first.replace(**changes), *others)))
+
+
+def _with_survey(state: State, **changes: object) -> State:
+    memory = state.memory.states[_STRATEGY].memory
+    return _with_strategy(state, memory=memory._replace(survey=memory.survey.replace(**changes)))
 
 
 def _as_row(point: Members) -> Members:

@@ -32,6 +32,15 @@ def fold(points: Float[Array, "n dim"], box: Box) -> Float[Array, "n dim"]:
     return box.clip(jnp.where((raw > 2 * _MARGIN) & (raw < 1), points, folded))
 
 
+def overshoot(points: Float[Array, "n dim"], box: Box) -> Float[Array, "n dim"]:
+    """How far each coordinate reaches into a mirror image of the box, as a share of the side."""
+    if not box.bounded:
+        return jnp.zeros_like(points)
+    lower, upper = box.limits(points)
+    beyond = jnp.maximum(lower - points, points - upper) / sides(box)[None] - _MARGIN
+    return jnp.where(lower < upper, jnp.maximum(beyond, 0), 0)
+
+
 def unfold(points: Float[Array, "n dim"], box: Box) -> Float[Array, "n dim"]:
     """The nearest points that `fold` maps to these points of the box."""
     if not box.bounded:

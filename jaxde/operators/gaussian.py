@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxde._core.pytree import Node
 from jaxde._core.random import Sampler
@@ -95,6 +95,20 @@ class Gaussian(Node):
             return jnp.abs(self.factor)
         return jnp.sqrt(jnp.sum(self.factor**2, axis=1))
 
+    def axis_ratio(self, counted: Bool[Array, " dim"]) -> Float[Array, ""]:
+        """A lower bound on a full covariance's longest axis over its shortest.
+
+        Only the `counted` coordinates can make an axis long.
+        """
+        deviations = self.deviations
+        ratio = jnp.where(counted, deviations, 0).max() / jnp.min(deviations * self._free_shares())
+        return jnp.where(jnp.isnan(ratio), jnp.inf, ratio)
+
+    def _free_shares(self) -> Float[Array, " dim"]:
+        """The share of each deviation that the earlier coordinates leave; NaN if it rounds to 0."""
+        unit = self.factor / self.deviations[:, None]
+        return jnp.diagonal(jax.lax.linalg.cholesky(unit @ unit.T, symmetrize_input=False))
+
     def steps(self, z: Float[Array, "n dim"]) -> Float[Array, "n dim"]:
         """B z for each row."""
         return z * self.factor[None] if self.factor.ndim == 1 else z @ self.factor.T
@@ -138,8 +152,7 @@ class Gaussian(Node):
         """
         unit = self.factor / self.deviations[:, None]
         signal = jnp.asarray(rates.scale_weights, z.dtype) @ (z @ unit.T) ** 2
-        # The diagonal of the Cholesky factor is what earlier coordinates leave of each deviation.
-        free = jnp.diagonal(jax.lax.linalg.cholesky(unit @ unit.T, symmetrize_input=False)).min()
+        free = self._free_shares().min()
         rate = jnp.where(free > 0, 1 / jnp.maximum(1 / free - 1, 1), 0)
         return rate * (signal - signal.mean()) / 2
 

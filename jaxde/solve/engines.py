@@ -86,10 +86,10 @@ def _even_batch_size(runs: int, usual: int) -> int:
 
 
 class _Loop(NamedTuple):
-    """What a compiled loop depends on, beside the search. Without a `phase` it holds all."""
+    """What a compiled loop depends on, beside the search."""
 
     mesh: Mesh | None
-    phase: int | None
+    phases: tuple[int, ...]
     in_bursts: bool
 
 
@@ -131,8 +131,7 @@ class CompiledEngine:
             else:
                 batch_size = _even_batch_size(share, usual)
         self.width = batch_size * len(devices)
-        # A call from Python per phase would take longer than the short phases of a lone run.
-        self._is_one_loop = batch_size == 1 and search.plan.cycles
+        self._programs = search.programs(is_alone=batch_size == 1)
         self.is_wide = self.on_accelerator or batch_size > _MOST_CPU_LANES
         self.widths, self.burst = [self.width], 1
         if self.is_wide:
@@ -168,8 +167,6 @@ class CompiledEngine:
     def advance(self, block: Run, steps: int) -> Run:
         """Make about `steps` iterations. A phase is compiled when a run first reaches it."""
         block = self._placed(block)
-        if self._is_one_loop:
-            return self._in_phase(block, None, np.asarray(block.state.nit) + np.int32(steps))
         if self._stepwise:
             return self._one_step_each(block)
         while steps > 0 and len(phases := _running_phases(block)):
@@ -208,9 +205,9 @@ class CompiledEngine:
             block = self._in_phase(block, phase, until)
         return block
 
-    def _in_phase(self, block: Run, phase: int | None, until: np.ndarray) -> Run:
-        loop = _Loop(self._mesh, phase, self.burst > 1)
-        with self._compilations.calling((phase, len(until))):
+    def _in_phase(self, block: Run, phase: int, until: np.ndarray) -> Run:
+        loop = _Loop(self._mesh, self._programs[phase], self.burst > 1)
+        with self._compilations.calling((loop.phases, len(until))):
             block = self._advance(loop, self._looping, block, until)
         jax.block_until_ready(block.status)
         return block
@@ -218,14 +215,14 @@ class CompiledEngine:
     def _compile_ahead(self, setup: Setup, settings: Settings, search: Search, shapes: Run) -> None:
         """Compile the loops while the first population is compiled, and the first loop runs."""
 
-        def idle_call(phase: int | None) -> None:
+        def idle_call(phase: int) -> None:
             block = jax.tree.map(lambda shape: np.zeros(shape.shape, shape.dtype), shapes)
             self._in_phase(self._placed(block), phase, block.state.nit)
 
         # An idle block on an accelerator would take memory beyond the bound that the user has set.
         if not self.on_accelerator:
             budget = int(np.asarray(setup.max_evals))
-            for phase in [None] if self._is_one_loop else search.likely_phases(budget):
+            for phase in sorted({self._programs[n][0] for n in search.likely_phases(budget)}):
                 self._compilations.ahead(functools.partial(idle_call, phase), settings)
 
 
@@ -285,9 +282,9 @@ def _compiled_advance(on_accelerator: bool, options: tuple[Option, ...]) -> Any:
 
 def _advance(loop: _Loop, search: Search, block: Run, until: np.ndarray) -> Run:
     def advance(search: Search, lane: tuple[Run, jax.Array]) -> Run:
-        if loop.phase is None:
-            return search.advance_alone(*lane, loop.in_bursts)
-        return search.advance(lane[0], loop.phase, lane[1], loop.in_bursts)
+        if len(loop.phases) > 1:
+            return search.advance_alone(lane[0], loop.phases, lane[1], loop.in_bursts)
+        return search.advance(lane[0], loop.phases[0], lane[1], loop.in_bursts)
 
     return over_lanes(advance, loop.mesh)(search, (block, until))
 

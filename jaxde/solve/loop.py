@@ -6,7 +6,7 @@ from collections.abc import Hashable
 import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
-from jaxtyping import Array, Float, Int, Key
+from jaxtyping import Array, Bool, Float, Int, Key
 
 from jaxde._core.history import Record
 from jaxde._core.pytree import Node, static, vary_together
@@ -84,16 +84,25 @@ class Search(Node):
             state = jax.lax.cond(run.phase == number, lambda: both[0], lambda: both[1])
         return vary_together(self._run(state, status), run)
 
-    def advance_alone(self, run: Run, until: ArrayLike, in_bursts: bool | None = None) -> Run:
-        """Like `advance`, from phase to phase. Under `vmap` this would compute every phase."""
+    def advance_alone(
+        self, run: Run, numbers: tuple[int, ...], until: ArrayLike, in_bursts: bool | None = None
+    ) -> Run:
+        """Like `advance`, through several phases. Under `vmap` this would compute all of them."""
         phases = self._phases()
         branches = [
             functools.partial(self._through, phases, number, until, in_bursts, is_due=True)
-            for number in range(len(phases))
+            for number in numbers
         ]
+
+        def is_next(run: Run) -> Bool[Array, " numbers"]:
+            return run.phase == jnp.asarray(numbers, jnp.int32)
+
+        def goes_on(run: Run) -> Bool[Array, ""]:
+            return (run.status == Status.RUNNING) & (run.state.nit < until) & is_next(run).any()
+
         return jax.lax.while_loop(
-            lambda run: (run.status == Status.RUNNING) & (run.state.nit < until),
-            lambda run: self._run(*jax.lax.switch(run.phase, branches, run)),
+            goes_on,
+            lambda run: self._run(*jax.lax.switch(jnp.argmax(is_next(run)), branches, run)),
             run,
         )
 
@@ -122,9 +131,18 @@ class Search(Node):
             state, jnp.where(reached, jnp.int32(Status.TARGET_REACHED), run.status), run.phase
         )
 
+    def programs(self, is_alone: bool) -> list[tuple[int, ...]]:
+        """For each phase, the numbers of all the phases that are compiled together with it."""
+        phases = list(enumerate(self._phases()))
+        # A call from Python per phase would take longer than the short phases of a lone run.
+        if not (is_alone and self.plan.cycles):
+            return [(number,) for number, _ in phases]
+        return [tuple(n for n, other in phases if other.is_rare == p.is_rare) for _, p in phases]
+
     def likely_phases(self, max_evals: int) -> list[int]:
-        """The numbers of the phases that a run with this budget may come to."""
-        return [n for n, phase in enumerate(self._phases()) if phase.least_budget <= max_evals]
+        """The numbers of the phases that a run with this budget is likely to come to."""
+        phases = enumerate(self._phases())
+        return [n for n, phase in phases if phase.least_budget <= max_evals and not phase.is_rare]
 
     def _through(
         self,

@@ -1,5 +1,7 @@
 """Positive definite models of the Hessian: a whole matrix, or the last few steps."""
 
+from typing import ClassVar
+
 import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
@@ -13,9 +15,16 @@ _LEAST_SHRINKING = 1e-3
 
 
 class Dense(Node):
-    """A matrix B, which BFGS updates keep close to the Hessian."""
+    """A matrix B, which BFGS updates keep close to the Hessian.
+
+    Attributes:
+        first_step: The length of a fresh model's step, in units of the box. It is far too long,
+            because BFGS corrects too small a curvature at once, and too large a one only slowly.
+    """
 
     matrix: Float[Array, "dim dim"]
+
+    first_step: ClassVar[float] = 10.0
 
     @classmethod
     def identity(cls, dim: int, dtype: DTypeLike) -> "Dense":
@@ -79,6 +88,8 @@ class Limited(Node):
     moves: Float[Array, "pairs dim"]
     changes: Float[Array, "pairs dim"]
     inverse_diagonal: Vector
+
+    first_step: ClassVar[float] = 0.01
 
     @classmethod
     def identity(cls, dim: int, dtype: DTypeLike) -> "Limited":

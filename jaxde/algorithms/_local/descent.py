@@ -14,8 +14,8 @@ from jaxde.algorithms._local.curvature import Dense, Limited
 from jaxde.algorithms._local.region import Flag, Region, Scalar, Vector, length
 from jaxde.algorithms._local.slopes import Slopes
 
-# In units of the box: the step before any curvature is known, and the first limit on a step.
-_FIRST_STEP, _FIRST_RADIUS = 0.01, 0.1
+# The first limit on a step, in units of the box.
+_FIRST_RADIUS = 0.1
 _GROWTH, _MOST_TRIALS = 4, 20
 
 Passes = tuple[Int[Array, ""], Bool[Array, " dim"], Vector]
@@ -128,7 +128,7 @@ class Descent(Node):
         steepness = jnp.maximum(length(jnp.where(free, gradient, 0)), jnp.finfo(self.x.dtype).tiny)
         curvature = tree_where(
             self.steps < 0,
-            self.curvature.reset(steepness / _FIRST_STEP),
+            self.curvature.reset(steepness / self.curvature.first_step),
             self.curvature.updated(self.move, change),
         )
 

@@ -34,18 +34,20 @@ class LocalSearch(Method):
     Attributes:
         discrete: Which coordinates are held fixed, if any are.
         derivatives: Whether to try JAX's derivatives.
-        hessian: Whether the model is a whole matrix, which starts from JAX's Hessian.
+        hessian: Whether the model starts from JAX's Hessian. It must be `dense` then.
+        dense: Whether the model is a whole matrix.
     """
 
     discrete: Bool[Array, " dim"] | None = None
     derivatives: bool = static(default=True)
     hessian: bool = static(default=False)
+    dense: bool = static(default=False)
 
     ends_at_convergence: ClassVar[bool] = True
 
     def first_memory(self, members: Members, box: Box, rng: Sampler) -> Descent | SQP:
         region = Region.of(box, self.discrete)
-        return Descent.start(members.x[0], members.value[0], region, dense=self.hessian)
+        return Descent.start(members.x[0], members.value[0], region, dense=self.dense)
 
     def first_state(self, state: State, box: Box, rng: Sampler, inherited: bool) -> State:
         state = super().first_state(state, box, rng, inherited)

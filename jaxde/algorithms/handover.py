@@ -1,0 +1,47 @@
+"""The points from which one of the default's methods starts, given what another has found."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxde._core.box import Box
+from jaxde._core.random import Sampler
+from jaxde._core.state import State
+from jaxde.operators.folding import sides
+
+HOP_POINTS = 8
+_LOST_SPREADS = 10
+
+
+def hop_points(best: Float[Array, " dim"], box: Box, rng: Sampler) -> Float[Array, "points dim"]:
+    """Points that keep some coordinates of the best one, but never all that can move."""
+    units = rng.uniform((HOP_POINTS + 2, box.dim), box.dtype)
+    chances, share = jnp.where(box.width > 0, units[-1], 0), units[-2, 0]
+    kept = (chances < share) & (chances < chances.max())
+    return jnp.where(kept[None], best[None], box.at(units[:HOP_POINTS]))
+
+
+def along_valley(
+    points: Float[Array, "n dim"],
+    best: Float[Array, " dim"],
+    factor: Float[Array, "dim dim"],
+    box: Box,
+) -> Float[Array, "n dim"]:
+    """Move points towards the best one along the shorter half of the axes of a Gaussian's factor.
+
+    Each such axis shrinks by its ratio to the median axis. So a population still spans the box in
+    the directions that matter little, and need not find the steep walls of the valley again.
+    """
+    axes, lengths, _ = jnp.linalg.svd(factor)
+    ratios = lengths / lengths[len(lengths) // 2]
+    shrinking = axes * jnp.where(ratios < 1, 1 - ratios, 0)[None]
+    side = sides(box)[None]
+    pull = jnp.matmul((points - best[None]) / side, axes, precision="highest")
+    moved = points - side * jnp.matmul(pull, shrinking.T, precision="highest")
+    # What has left the box is reflected back in.
+    return box.clip(2 * box.clip(moved) - moved)
+
+
+def has_lost_its_best(strategy: State) -> Bool[Array, ""]:
+    """Whether the best point is far better than the last samples, as an x0 in a narrow well is."""
+    least, most = jnp.nanmin(strategy.members.value), jnp.nanmax(strategy.members.value)
+    return least - strategy.best.value > _LOST_SPREADS * (most - least)
