@@ -138,6 +138,56 @@ def test_a_large_budget_includes_rde26_and_still_solves_a_separable_function():
 
 
 @pytest.mark.slow
+def test_a_small_budget_goes_to_newton_early_only_if_the_function_looks_convex():
+    def bowl(x, depth):
+        y = jnp.logspace(0, 2, 10) * jnp.cumsum(x - 1)
+        return jnp.sum(y**2 + y**4 / 100) + depth * jnp.sum(1 - jnp.cos(9 * x))
+
+    def first_search(depth):
+        seen = []
+
+        def note(result):
+            seen.append((int(result.state.memory.active), int(result.nfev)))
+
+        options = {"algorithm": Auto(derivatives=False), "max_evals": 1000, "callback": note}
+        result = jaxde.minimize(bowl, box(10), args=(depth,), **options)
+        assert result.nfev == 1000
+        return next(nfev for active, nfev in seen if active == 1), result.fun
+
+    begins_at, value = first_search(0.0)
+    assert begins_at < 200
+    assert value < 1e-6
+    assert first_search(1e9)[0] > 750
+
+
+def ridged(x, steepness):
+    """Half of the rotated coordinates are rugged, and the others are smooth and may be steep."""
+    y = np.linalg.qr(np.random.default_rng(0).normal(size=(10, 10)))[0] @ (x - 1)
+    ripples = y[5:] ** 2 + 10 - 10 * jnp.cos(2 * jnp.pi * y[5:])
+    return steepness * jnp.sum(y[:5] ** 2) + jnp.sum(ripples)
+
+
+@pytest.mark.slow
+def test_rde26_is_compiled_and_run_only_for_a_function_that_is_rugged_and_narrow():
+    def run(steepness):
+        options = {"algorithm": Auto(derivatives=False), "max_evals": 10_000}
+        return jaxde.minimize(ridged, box(10), args=(steepness,), **options)
+
+    wide = run(1.0)
+    with compilations() as compiled:
+        narrow = run(1e8)
+    assert compiled
+    for result, expected in ((wide, [True, False]), (narrow, [False, True])):
+        assert result.nfev == 10_000
+        assert [bool(part.nfev > 0) for part in result.state.memory.states[2:]] == expected
+    assert narrow.state.memory.states[3].nfev > 5000
+
+    traced = jax.jit(jax.vmap(run))(np.array([1.0, 1e8]))
+    np.testing.assert_array_equal(traced.nfev, 10_000)
+    np.testing.assert_array_equal(traced.state.memory.states[3].nfev > 5000, [False, True])
+
+
+@pytest.mark.slow
 def test_a_noisy_objective_gets_no_local_search():
     def noisy(x, key):
         return jnp.sum((x - 1) ** 2) + 0.1 * jax.random.normal(key)
@@ -147,9 +197,9 @@ def test_a_noisy_objective_gets_no_local_search():
     np.testing.assert_allclose(result.x, 1, atol=0.4)
 
 
-@pytest.mark.parametrize("budget", [100, 30_000])
-def test_a_float32_state_keeps_its_types_under_strict_promotion(budget):
-    bounds = jaxde.Bounds(np.full(DIM, -5, np.float32), np.full(DIM, 5, np.float32))
+@pytest.mark.parametrize(("dim", "budget"), [(DIM, 100), (10, 10_000)])
+def test_a_float32_state_keeps_its_types_under_strict_promotion(dim, budget):
+    bounds = jaxde.Bounds(np.full(dim, -5, np.float32), np.full(dim, 5, np.float32))
     problem = jaxde.Problem(sphere, bounds)
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
         first = jax.eval_shape(lambda: Auto().init(0, problem, max_evals=budget))

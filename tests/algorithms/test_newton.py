@@ -149,6 +149,23 @@ def test_finite_differences_need_no_more_evaluations_than_scipys():
 
 
 @slow
+def test_finite_differences_cross_a_rotated_valley_as_fast_as_scipys_bfgs():
+    rng = np.random.default_rng(0)
+    rotation = np.linalg.qr(rng.normal(size=(10, 10)))[0]
+
+    def valley(x):
+        y = rotation @ (x - 1)
+        return np.logspace(0, 6, 10) @ (y + 0.3 * np.sin(y)) ** 2
+
+    ours, theirs = Recorder(valley), Recorder(valley)
+    x0 = rng.uniform(-2, 4, 10)
+    result = jaxde.minimize(ours.objective, box(10), algorithm=Newton(), x0=x0, target=1e-4)
+    scipy.optimize.minimize(theirs, x0, method="BFGS", tol=1e-15)
+    assert result.success
+    assert result.nfev <= np.flatnonzero(np.array(theirs.values) <= 1e-4)[0]
+
+
+@slow
 def test_it_carries_on_when_jax_cannot_differentiate_or_values_are_noisy():
     def looping(x):
         return jax.lax.while_loop(lambda y: y > 1e3, lambda y: y / 2, sphere(x - 1))

@@ -46,6 +46,19 @@ def test_a_rugged_function_gets_all_the_samples():
     assert generations(50.0)[0].max() == 48
 
 
+@pytest.mark.slow
+def test_the_mirror_image_of_a_rugged_basin_does_not_draw_it_to_the_bound():
+    def rastrigin(x):
+        return jnp.sum((x - 3.5) ** 2 + 10 - 10 * jnp.cos(2 * jnp.pi * (x - 3.5)))
+
+    paced = PacedCMAES(14, most_samples=256, pace=0.01, orthogonal=True, sigma=0.15)
+    result = jaxde.minimize(
+        rastrigin, box(20), algorithm=paced, x0=np.zeros(20), max_evals=60_000, runs=8
+    )
+    assert abs(np.mean(result.x) - 3.5) < 0.08
+    assert np.median(result.fun) < 4
+
+
 @pytest.mark.parametrize("count", [0, 1, 8, 9, 19])
 def test_evaluating_in_chunks_gives_the_values_that_count(count):
     points = np.random.default_rng(0).uniform(-5, 5, (19, DIM))
