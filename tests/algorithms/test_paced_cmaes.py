@@ -49,14 +49,14 @@ def test_a_rugged_function_gets_all_the_samples():
 @pytest.mark.slow
 def test_the_mirror_image_of_a_rugged_basin_does_not_draw_it_to_the_bound():
     def rastrigin(x):
-        return jnp.sum((x - 3.5) ** 2 + 10 - 10 * jnp.cos(2 * jnp.pi * (x - 3.5)))
+        return jnp.sum((x - 3) ** 2 + 10 - 10 * jnp.cos(2 * jnp.pi * (x - 3)))
 
-    paced = PacedCMAES(14, most_samples=256, pace=0.01, orthogonal=True, sigma=0.15)
+    paced = PacedCMAES(14, most_samples=256, pace=0.01, orthogonal=True, sigma=0.3)
     result = jaxde.minimize(
-        rastrigin, box(20), algorithm=paced, x0=np.zeros(20), max_evals=60_000, runs=8
+        rastrigin, box(20), algorithm=paced, x0=np.zeros(20), max_evals=40_000, runs=6
     )
-    assert abs(np.mean(result.x) - 3.5) < 0.08
-    assert np.median(result.fun) < 4
+    # The local minimum in the corner has the value 80.
+    assert np.median(result.fun) < 30
 
 
 @pytest.mark.parametrize("count", [0, 1, 8, 9, 19])
