@@ -162,10 +162,8 @@ class Rounds(Composite):
 
     def _begin_large(self, state: State, evaluate: Evaluator) -> State:
         start, box, best = self._start(_LARGE_DE, state), evaluate.box, state.best.x
-        strategy, shape = (
-            state.memory.states[_STRATEGY],
-            (self.parts[_LARGE_DE].first_size, box.dim),
-        )
+        strategy = state.memory.states[_STRATEGY]
+        shape = self.parts[_LARGE_DE].first_size, box.dim
         points = box.at(start.stream.sampler(_RESTART).uniform(shape, box.dtype))
         narrowed = along_valley(points, best, strategy.memory.gaussian.factor, box)
         narrowed = narrowed.at[0].set(jnp.where(has_lost_its_best(strategy), best, narrowed[0]))
