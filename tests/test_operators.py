@@ -113,10 +113,11 @@ VALUES = st.lists(
 @given(values=VALUES, violations=st.lists(st.sampled_from([0.0, 0.5, 2]), min_size=9, max_size=9))
 @pytest.mark.parametrize("constrained", [False, True])
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_the_three_forms_of_ranking_agree_with_numpy(values, violations, constrained, dtype):
-    values = np.array(values, dtype)
-    violations = np.where(np.isnan(values), np.inf, violations).astype(dtype)
-    members = Members(np.zeros((9, 1)), values, violations if constrained else None)
+@pytest.mark.parametrize("rows", [9, 40], ids=["counted", "sorted"])
+def test_the_three_forms_of_ranking_agree_with_numpy(values, violations, constrained, dtype, rows):
+    values = np.resize(np.array(values, dtype), rows)
+    violations = np.where(np.isnan(values), np.inf, np.resize(violations, rows)).astype(dtype)
+    members = Members(np.zeros((rows, 1)), values, violations if constrained else None)
 
     order, best, beats = rankings(members)
     expected = np.lexsort((values, violations) if constrained else (values,))

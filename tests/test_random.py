@@ -147,3 +147,16 @@ def test_extreme_words_stay_in_range(word):
     assert rng.bernoulli(1.0)
     assert not rng.bernoulli(0.0)
     assert 0 <= rng.below(7) < 7
+
+
+def test_spawned_streams_are_independent_of_each_other_and_of_their_parent():
+    def first_words(stream):
+        return jnp.stack([each.sampler().bits((8,)) for each in (stream, stream.advance())])
+
+    def family(seed):
+        parent = Stream.from_key(seed)
+        return jnp.stack([first_words(each) for each in (parent, parent.spawn(0), parent.spawn(1))])
+
+    digits = np.asarray(jax.jit(jax.vmap(family))(jnp.arange(20_000)) >> 30).astype(int)
+    together = 4 ** np.arange(6) @ digits.reshape(-1, 6, 8)
+    assert stats.chisquare(np.bincount(together.ravel(), minlength=4096)).pvalue > LEVEL

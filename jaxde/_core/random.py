@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 
+from jaxde._core.fusion import computed_once
 from jaxde._core.pytree import Node
 
 __all__ = ["Sampler", "Stream"]
@@ -95,20 +96,19 @@ class Stream(Node):
         pair = (words[0], words[1])
         if len(words) > 2:
             pair = threefry(pair, (words[2], words[3]))
-        return cls._at(pair, jnp.zeros((), jnp.uint32))
-
-    @classmethod
-    def _at(cls, key: tuple[jax.Array, jax.Array], counter: jax.Array) -> "Stream":
-        return cls(key, counter, _block(key, counter))
+        zero = jnp.zeros((), jnp.uint32)
+        return cls(pair, zero, jax.tree.map(computed_once, _block(pair, zero)))
 
     def advance(self) -> "Stream":
         """The next generation's place."""
-        return self._at(self.key, self.counter + _u32(1))
+        counter = self.counter + _u32(1)
+        return Stream(self.key, counter, _block(self.key, counter))
 
     def spawn(self, number: ArrayLike) -> "Stream":
         """The start of an independent sequence for each `number`, such as that of a restart."""
-        key = _block(self.key, ~jnp.asarray(number).astype(jnp.uint32))
-        return self._at(key, jnp.zeros((), jnp.uint32))
+        key = jax.tree.map(computed_once, _block(self.key, ~jnp.asarray(number).astype(jnp.uint32)))
+        # This key is a block of Threefry itself, so it can serve as the first one.
+        return Stream(key, jnp.zeros((), jnp.uint32), key)
 
     def sampler(self, purpose: int = 0) -> "Sampler":
         """Draws from the current block. Samplers with different purposes are independent."""
@@ -134,8 +134,7 @@ class Sampler:
 
     def fold_in(self, index: ArrayLike) -> "Sampler":
         """An independent sampler for each value of `index`."""
-        word = mix(jnp.asarray(index).astype(jnp.uint32) + _GOLDEN_RATIO)
-        return Sampler((mix(self.block[0] ^ word), mix(self.block[1] + word)))
+        return Sampler(_folded(self.block, jnp.asarray(index).astype(jnp.uint32)))
 
     def fork(self) -> "Sampler":
         """An independent sampler, such as one for a loop to fold its index into."""
@@ -183,6 +182,12 @@ class Sampler:
         """JAX keys, for a stochastic objective."""
         data = jnp.stack([self.bits((count,)), self.bits((count,))], axis=-1)
         return jax.random.wrap_key_data(data, impl="threefry2x32")
+
+
+@jax.jit
+def _folded(block: tuple[jax.Array, jax.Array], index: jax.Array) -> tuple[jax.Array, jax.Array]:
+    word = mix(index + _GOLDEN_RATIO)
+    return mix(block[0] ^ word), mix(block[1] + word)
 
 
 @jax.jit

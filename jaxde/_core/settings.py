@@ -37,12 +37,17 @@ class Settings:
         values = {name: scope.value for name, scope in _scopes().items()}
         return cls(values, None if mesh is None or mesh.empty else mesh)
 
+    def changes_from(self, other: "Settings") -> "Settings":
+        """Only what differs from the other settings, which is quicker to apply on top of them."""
+        changed = {name: v for name, v in self.values.items() if v != other.values[name]}
+        return Settings(changed, self.mesh)
+
     @contextlib.contextmanager
     def applied(self) -> Iterator[None]:
         """Hold these settings in the calling thread for the length of a `with` block."""
         with contextlib.ExitStack() as stack:
-            for name, scope in _scopes().items():
-                if scope.value != (value := self.values.get(name, scope.value)):
+            for name, value in self.values.items():
+                if (scope := _scopes().get(name)) is not None and scope.value != value:
                     stack.enter_context(scope(value))
             if self.mesh is not None:
                 stack.enter_context(jax.set_mesh(self.mesh))

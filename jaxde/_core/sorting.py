@@ -3,6 +3,7 @@
 XLA sorts a lone integer array natively, but calls a comparator for anything with a payload. So
 each row's number rides in the lowest bits of its key. That hides differences in those bits; in the
 rare case that they matter, two more passes make it a radix sort, and the order is always exact.
+A short vector is ranked by counting instead, which needs no loop and compiles much sooner.
 """
 
 from typing import Any
@@ -13,13 +14,17 @@ import numpy as np
 
 from jaxde._core.pytree import vary_together
 
+# XLA splits a longer sum into several kernels.
+_MOST_TO_COUNT = 32
+
 
 @jax.jit
 def argsort(values: jax.Array) -> jax.Array:
     """The indices that sort a vector of floats, as int32. NaN comes last; ties keep their order."""
     if 2 * len(values).bit_length() >= 8 * values.dtype.itemsize:
         return _with_payload(values)
-    return jax.lax.platform_dependent(values, cpu=_packed, default=_with_payload)
+    on_cpu = _counted if len(values) <= _MOST_TO_COUNT else _packed
+    return jax.lax.platform_dependent(values, cpu=on_cpu, default=_with_payload)
 
 
 def argmin(values: jax.Array) -> jax.Array:
@@ -29,6 +34,14 @@ def argmin(values: jax.Array) -> jax.Array:
 
 def _with_payload(values: jax.Array) -> jax.Array:
     return jax.lax.sort((values, jax.lax.iota(jnp.int32, len(values))), num_keys=1)[1]
+
+
+def _counted(values: jax.Array) -> jax.Array:
+    keys, positions = _ordered_integers(values), jax.lax.iota(jnp.int32, len(values))
+    rivals, own = (keys[:, None], positions[:, None]), (keys[None], positions[None])
+    is_before = jnp.where(rivals[1] < own[1], rivals[0] <= own[0], rivals[0] < own[0])
+    ranks = is_before.sum(axis=0, dtype=jnp.int32)
+    return jnp.where(ranks[:, None] == own[1], rivals[1], 0).sum(axis=0, dtype=jnp.int32)
 
 
 def _packed(values: jax.Array) -> jax.Array:

@@ -133,7 +133,7 @@ class Problem(Node):
     def on_host(self) -> bool:
         """Whether the objective or a constraint is a `host_objective`."""
         functions = [self.objective, *(constraint.function for constraint in self.constraints)]
-        return any(host_part(function) for function in functions)  # type: ignore[arg-type]
+        return any(map(host_part, functions))  # type: ignore[arg-type]
 
     def __call__(self, x: Any, *, key: jax.Array | int | None = None) -> Any:
         """The value at a point, bias included. Leading axes of `x` hold several points."""
@@ -161,7 +161,7 @@ class Problem(Node):
 
     def host_values(self, points: np.ndarray, keys: Any) -> np.ndarray:
         """Call the objective from Python on flat points of shape (n, dim)."""
-        rows: list[Any] = list(range(len(points)))
+        rows: Any = range(len(points))
         if self.batched:
             size = self.chunk_size or len(points)
             rows = [slice(start, min(start + size, len(points))) for start in rows[::size]]
@@ -173,6 +173,8 @@ class Problem(Node):
             for row in rows
         ]
         outputs = call_all(self.objective, calls)
+        if self.batched and len(outputs) == 1 and self.n_objectives == 1:
+            return outputs[0].astype(points.dtype, copy=False)
         stacked = np.hstack(outputs) if self.n_objectives == 1 else stack_vectors(outputs)
         return stacked.astype(points.dtype)
 

@@ -69,6 +69,8 @@ class Space(Node):
 
     def decode(self, z: Points) -> Points:
         """From search coordinates, of shape (..., dim), to flat values of the variables."""
+        if self.bounds.log is None and self.integrality is None and not self.bounds.layout.kinds:
+            return z
         xp, x = array_module((self, z)), z
         for mask, convert in ((self.bounds.log, _exp), (self.integrality, xp.round)):
             if mask is not None:

@@ -4,6 +4,8 @@ import math
 
 from jaxde._core import checks as check
 from jaxde._core.pytree import static
+from jaxde._core.state import State
+from jaxde._problem.evaluator import Evaluator
 from jaxde.algorithms.auto_constrained import constrained_plan
 from jaxde.algorithms.auto_mixed import is_mixed, mixed_recipe
 from jaxde.algorithms.cmaes import CMAES, MOST_DIM_FOR_FULL
@@ -139,7 +141,10 @@ def _cmaes(dim: int, budget: int, share: float, limit: int, yields_if: Yielding)
 
 
 class _RDE26(RDE26):
-    """Compiled at two array sizes instead of up to six, at the price of some unused rows."""
+    """Compiled at two array sizes instead of up to six. The objective skips most unused rows."""
+
+    def iterate(self, state: State, evaluate: Evaluator) -> State:
+        return super().iterate(state, evaluate.replace(rows_at_once=max(state.rows // 8, 16)))
 
     def stages(self, rows: int) -> tuple[int, ...]:
         return rows, rows // 4

@@ -4,12 +4,12 @@ Values are only compared with each other, or with the spread of the first popula
 changes when the objective is scaled or shifted, as long as the dtype can tell its values apart.
 """
 
+import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxde._core.box import Box
-from jaxde._core.members import Members, take
 from jaxde._core.pytree import Node
 from jaxde._core.state import State
 from jaxde.operators.opposition import population_span
@@ -37,9 +37,8 @@ class Convergence(Node):
 
     @classmethod
     def start(cls, state: State) -> "Convergence":
-        values = Members(state.members.x, state.members.value)
-        order = values.order()
-        spread = take(values.value, order[len(order) // 2]) - take(values.value, order[0])
+        values = jax.lax.sort(state.members.value, is_stable=False)
+        spread = values[len(values) // 2] - values[0]
         spread = jnp.where(jnp.isfinite(spread), spread, 0)
         return cls(jnp.bool_(False), spread, state.best.x, jnp.int32(0))
 

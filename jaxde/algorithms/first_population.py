@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
+from jaxde._core.fusion import computed_once
 from jaxde._core.members import Members, row_numbers
 from jaxde._core.random import Sampler
 from jaxde._core.state import State
@@ -26,7 +27,7 @@ def first_population(
         nonlocal nfev
         count = jnp.minimum(count, start.max_evals - nfev).astype(jnp.int32)
         nfev += count
-        seen.append(evaluate.replace(takes_any_points=True)(points, count, rng))
+        seen.append(evaluate.replace(takes_any_points=True)(computed_once(points), count, rng))
         return seen[-1]
 
     if start.inherited is not None:

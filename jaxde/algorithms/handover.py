@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxde._core.box import Box
+from jaxde._core.fusion import computed_once
 from jaxde._core.random import Sampler
 from jaxde._core.state import State
 from jaxde.operators.folding import sides
@@ -14,7 +15,7 @@ _LOST_SPREADS = 10
 
 def hop_points(best: Float[Array, " dim"], box: Box, rng: Sampler) -> Float[Array, "points dim"]:
     """Points that keep some coordinates of the best one, but never all that can move."""
-    units = rng.uniform((HOP_POINTS + 2, box.dim), box.dtype)
+    units = computed_once(rng.uniform((HOP_POINTS + 2, box.dim), box.dtype))
     chances, share = jnp.where(box.width > 0, units[-1], 0), units[-2, 0]
     kept = (chances < share) & (chances < chances.max())
     return jnp.where(kept[None], best[None], box.at(units[:HOP_POINTS]))

@@ -74,13 +74,15 @@ class PacedCMAES(CMAES):
             points, count, state.stream.sampler(EVALUATE), draws
         )
         scored = jax.tree.map(lambda array: array[1:], members)
-        order = _order(scored, draws, size, memory.survey.ruggedness)
+        by_value = scored.order()
+        order = _demoted(by_value, scored, draws, size, memory.survey.ruggedness)
         learned = self._learned(memory, draws, scored, order, size, rates)
         survey = memory.survey.updated(members.value, size)
         suits_another = self._suits_another(survey, learned.gaussian, state.nfev, box)
         learned = learned._replace(survey=survey.replace(yields=survey.may_yield & suits_another))
         # The end of the budget may cut a generation short, and such a one teaches nothing.
-        best = scored.best(state.rows).where(row_numbers(state.rows) < count - 1, state.members)
+        best = scored.take(by_value[: state.rows])
+        best = best.where(row_numbers(state.rows) < count - 1, state.members)
         after = state.replace(members=best, memory=tree_where(count > size, learned, memory))
         return after.counted(members, count)
 
@@ -115,11 +117,15 @@ def _sizes(fewest: int, most: int) -> list[int]:
     return sizes
 
 
-def _order(
-    scored: Members, draws: Draws, size: Int[Array, ""], ruggedness: Float[Array, ""]
+def _demoted(
+    order: Int[Array, " n"],
+    scored: Members,
+    draws: Draws,
+    size: Int[Array, ""],
+    ruggedness: Float[Array, ""],
 ) -> Int[Array, " n"]:
     """The first `size` rows from best to worst, once those in mirror images have lost ranks."""
-    order, dtype = scored.order(), scored.x.dtype
+    dtype = scored.x.dtype
     if not draws.box.bounded:
         return order
     lost = ruggedness * jnp.sum((overshoot(draws.samples, draws.box) / _WORST_OVERSHOOT) ** 2, 1)

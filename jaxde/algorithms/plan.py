@@ -58,7 +58,8 @@ class Phase(NamedTuple):
         leave: Takes the whole and the part, and puts the part back.
         repeats: False if it seldom applies twice in a row.
         least_budget: A run with a smaller budget never comes to it.
-        is_rare: Whether it is compiled apart from the other phases, since many runs never need it.
+        is_rare: Whether many runs never need it, so that it is not compiled ahead.
+        group: A lone run goes through phases of one group without a return to Python.
     """
 
     step: Callable[[State, Evaluator], State]
@@ -68,6 +69,7 @@ class Phase(NamedTuple):
     repeats: bool = True
     least_budget: int = 0
     is_rare: bool = False
+    group: int = 0
 
     def step_whole(self, state: State, evaluate: Evaluator) -> State:
         """Make one iteration on the whole state."""

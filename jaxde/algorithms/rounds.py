@@ -88,9 +88,9 @@ class Rounds(Composite):
 
         def is_due(index: int, state: State) -> Flag:
             """Whether the part of this number is to begin."""
-            moves_on = ended[_LOCAL](state) & ~self._hops_on(state) & ~self._resumes(state)
             if index == _LOCAL:
                 return ended[_STRATEGY](state) | (ended[_LOCAL](state) & self._hops_on(state))
+            moves_on = ended[_LOCAL](state) & ~self._hops_on(state) & ~self._resumes(state)
             due = moves_on & (jnp.where(_yields(state), _LARGE_DE, self.successor(_LOCAL)) == index)
             for earlier in range(_SMALL_DE, len(self.parts)):
                 if self.successor(earlier) == index:
@@ -108,8 +108,10 @@ class Rounds(Composite):
         phases = list(loops[_STRATEGY])
         for index in range(_LOCAL, len(self.parts)):
             begin = Phase(begins[index], functools.partial(is_due, index), repeats=False)
-            is_rare = index == _LARGE_DE
-            phases += [phase._replace(is_rare=is_rare) for phase in (begin, *loops[index])]
+            # The strategy and the local search take turns too often for two programs.
+            group = _STRATEGY if index == _LOCAL else index
+            is_rare = index == _LARGE_DE and not self.runs_both
+            phases += [own._replace(group=group, is_rare=is_rare) for own in (begin, *loops[index])]
         return [
             *phases,
             Phase(self._begin_round, functools.partial(is_due, _STRATEGY), repeats=False),

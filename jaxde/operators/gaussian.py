@@ -14,6 +14,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 
+from jaxde._core.fusion import computed_once
 from jaxde._core.pytree import Node
 from jaxde._core.random import Sampler
 
@@ -138,6 +139,9 @@ class Gaussian(Node):
         kept = 1 - (decay - stalled.astype(z.dtype) * rates.c_1 * rates.c_c * (2 - rates.c_c)) / 2
         if self.factor.ndim == 1:
             learned = self.factor * (rate @ z**2)
+        elif len(z) > dim:
+            # A product is slow on a CPU if XLA merges the transposition into it.
+            learned = self.factor @ (computed_once(rate[None] * z.T) @ z)
         else:
             learned = (rate[:, None] * self.steps(z)).T @ z
         growth = jnp.exp(jnp.minimum(rates.c_sigma / rates.d_sigma * (length - 1), 1))
@@ -176,7 +180,7 @@ def mirrored_orthogonal_normals(
     Wang, Emmerich and Back (2014), https://doi.org/10.1145/2554850.2555089.
     """
     pairs = math.ceil(rows / 2)
-    normal = rng.normal((pairs, dim), dtype)
+    normal = computed_once(rng.normal((pairs, dim), dtype))
     frame, triangle = jnp.linalg.qr(normal[:dim].T)
     # QR picks signs of its own, which the diagonal of the triangle undoes.
     directions = jnp.where(jnp.diagonal(triangle)[:, None] < 0, -frame.T, frame.T)

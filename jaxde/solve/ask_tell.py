@@ -74,6 +74,7 @@ class AskTell:
     ) -> None:
         constraints = [ELSEWHERE] if check.flag("constrained", constrained) else []
         self.problem = Problem(ELSEWHERE, bounds, integrality=integrality, constraints=constraints)
+        self._space = self.problem.space
         self.algorithm = chosen_algorithm(algorithm, state)
         self._dtype = None if state is None else state.best.x.dtype
         reported, known = (None, None) if state is None else (state.reported, state.known)
@@ -120,8 +121,7 @@ class AskTell:
     def ask(self) -> PyTree:
         """Return the next points, as NumPy arrays with a leading axis. They stay until `tell`."""
         self._require_running()
-        with self._precision():
-            x = self.problem.space.decode(self._queue.missing())
+        x = self._space.decode(self._queue.missing().copy())
         return self.problem.bounds.layout.unflatten(x)
 
     def tell(self, values: ArrayLike, violations: ArrayLike | None = None) -> None:

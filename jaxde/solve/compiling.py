@@ -4,16 +4,18 @@ import contextlib
 import functools
 import threading
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
 
 from jaxde._core.settings import Settings
+from jaxde.algorithms.composite import Composite
+from jaxde.algorithms.plan import Plan
 
 # Tracing holds Python's lock, so more threads than this would only wait for each other.
-_MOST_THREADS = 4
+_THREADS = 4
 
 Option = tuple[str, Any]
 # On a CPU these halve the time to compile, and make a large kernel about a tenth slower.
@@ -21,18 +23,32 @@ QUICKLY: tuple[Option, ...] = (
     ("xla_cpu_use_fusion_emitters", False),
     ("xla_backend_optimization_level", 1),
     ("xla_llvm_disable_expensive_passes", True),
+    ("xla_cpu_parallel_codegen_split_count", 4),
 )
 # Do not ask for 512-bit vectors: they are faster, but JAX 0.10 miscompiles SHADE with them.
-ON_ONE_CORE: tuple[Option, ...] = (("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),)
+_ON_ONE_CORE: tuple[Option, ...] = (("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),)
 
 
 @functools.cache
-def known_options(*options: Option) -> dict[str, Any]:
-    """Those of these compiler options that this version of XLA has."""
+def jit_with(function: Callable[..., Any], options: tuple[Option, ...], **settings: Any) -> Any:
+    """`jax.jit` with those of these compiler options that this version of XLA has."""
+    return jax.jit(function, compiler_options=_known(options) or None, **settings)
+
+
+def options_for(plan: Plan, on_one_core: bool) -> tuple[Option, ...]:
+    """How a plan's iterations are compiled for a CPU."""
+    # A composite has many small kernels, and would wait too long for them. A named method must
+    # not get those options: they round its F differently, which changes its run for a key.
+    return _ON_ONE_CORE * on_one_core + QUICKLY * isinstance(plan, Composite)
+
+
+@functools.cache
+def _known(options: tuple[Option, ...]) -> dict[str, Any]:
+    if not options:
+        return {}
     empty, known = jax.jit(lambda: None).lower(), {}
     with contextlib.suppress(jax.errors.JaxRuntimeError):
-        if options:
-            empty.compile(dict(options))
+        empty.compile(dict(options))
         return dict(options)
     for name, value in options:
         with contextlib.suppress(jax.errors.JaxRuntimeError):
@@ -49,21 +65,25 @@ class Compilations:
     """
 
     def __init__(self, cores: int) -> None:
-        self._threads = min(cores, _MOST_THREADS) if cores > 1 else 0
+        self._threads = _THREADS if cores > 1 else 0
         self._executor: ThreadPoolExecutor | None = None
         self._locks: dict[Hashable, threading.Lock] = defaultdict(threading.Lock)
+        self._tracing = threading.Lock()
         self._done: set[Hashable] = set()
 
-    @contextlib.contextmanager
-    def calling(self, program: Hashable) -> Iterator[None]:
-        """Wait while another thread compiles this program."""
+    def call(self, program: Hashable, function: jax.stages.Wrapped, *args: object) -> Any:
+        """Call a jitted function, but wait while another thread compiles this program."""
         if program not in self._done:
             with self._locks[program]:
                 if program not in self._done:
-                    yield
+                    if self._executor is not None:
+                        # Traces that shared Python's lock would all end late, with XLA idle.
+                        with self._tracing:
+                            function.lower(*args)
+                    outcome = function(*args)
                     self._done.add(program)
-                    return
-        yield
+                    return outcome
+        return function(*args)
 
     def ahead(self, idle_call: Callable[[], object], settings: Settings) -> None:
         """Make a call in the background. An error in it comes again with the real call."""

@@ -17,10 +17,9 @@ from jaxde._core.state import State
 from jaxde._problem.effort import elements_per_member
 from jaxde._problem.problem import Problem
 from jaxde.algorithms import Auto, Method, Optimizer
-from jaxde.algorithms.composite import Composite
 from jaxde.algorithms.generation import PopulationMethod
 from jaxde.algorithms.plan import Plan
-from jaxde.solve.compiling import ON_ONE_CORE, QUICKLY, Compilations, Option, known_options
+from jaxde.solve.compiling import QUICKLY, Compilations, jit_with, options_for
 from jaxde.solve.iteration import BURST
 from jaxde.solve.loop import Run, Search, Setup
 from jaxde.solve.stopping import Status
@@ -91,6 +90,7 @@ class _Loop(NamedTuple):
     mesh: Mesh | None
     phases: tuple[int, ...]
     in_bursts: bool
+    donates: bool
 
 
 class CompiledEngine:
@@ -116,12 +116,14 @@ class CompiledEngine:
         # XLA's own threads gain little on kernels this small; independent blocks gain a lot.
         on_one_cpu = len(devices) == 1 and not self.on_accelerator and not is_spread
         self.threads = usable_cores() if on_one_cpu else 1
-        # With blocks every core is busy, so XLA is told not to split kernels among them.
-        options = ON_ONE_CORE if runs > 1 or batch_size is not None else ()
-        # A composite has many small kernels, and would wait too long for them. A named method must
-        # not get these options: they round its F differently, which changes its run for a key.
-        options += QUICKLY if isinstance(search.plan, Composite) else ()
-        self._advance = _compiled_advance(self.on_accelerator, options)
+        if self.on_accelerator:
+            self._begin = jit_with(_begin, (), static_argnums=0)
+            self._advance = jit_with(_advance, (), static_argnums=0, donate_argnames="block")
+        else:
+            # With blocks every core is busy, so XLA is told not to split kernels among them.
+            options = options_for(search.plan, on_one_core=runs > 1 or batch_size is not None)
+            self._begin = jit_with(_begin, QUICKLY, static_argnums=0)
+            self._advance = jit_with(_advance, options, static_argnums=0)
         self._stepwise = stepwise
         if batch_size is None:
             share = math.ceil(runs / (len(devices) * self.threads))
@@ -153,7 +155,7 @@ class CompiledEngine:
         keys = None if numbers is None else run_keys(setup.key, numbers)
         token = _on_new_search.set(functools.partial(self._compile_ahead, setup, settings))
         try:
-            return _compiled_begin(self.on_accelerator)(self._mesh, (self._search, setup), keys)
+            return self._begin(self._mesh, (self._search, setup), keys)
         finally:
             _on_new_search.reset(token)
 
@@ -206,9 +208,11 @@ class CompiledEngine:
         return block
 
     def _in_phase(self, block: Run, phase: int, until: np.ndarray) -> Run:
-        loop = _Loop(self._mesh, self._programs[phase], self.burst > 1)
-        with self._compilations.calling((loop.phases, len(until))):
-            block = self._advance(loop, self._looping, block, until)
+        loop = _Loop(self._mesh, self._programs[phase], self.burst > 1, self.on_accelerator)
+        program = loop.phases, len(until)
+        changed = self._compilations.call(program, self._advance, loop, self._looping, block, until)
+        before, structure = jax.tree.flatten(block)
+        block = jax.tree.unflatten(structure, [changed.get(*leaf) for leaf in enumerate(before)])
         jax.block_until_ready(block.status)
         return block
 
@@ -245,12 +249,6 @@ def _is_spread_over_devices(problem: Problem) -> bool:
     return has_mesh or any(len(array.sharding.device_set) > 1 for array in arrays)
 
 
-@functools.cache
-def _compiled_begin(on_accelerator: bool) -> Any:
-    options = {} if on_accelerator else known_options(*QUICKLY)
-    return jax.jit(_begin, static_argnums=0, compiler_options=options or None)
-
-
 def _begin(mesh: Mesh | None, shared: tuple[Search, Setup], keys: jax.Array | None) -> Run:
     def begin(shared: tuple[Search, Setup], key: jax.Array | None) -> Run:
         search, setup = shared
@@ -273,18 +271,17 @@ def _finish(search: Search, runs: Run) -> Run:
     return over_lanes(Search.finish)(search, runs)
 
 
-@functools.cache
-def _compiled_advance(on_accelerator: bool, options: tuple[Option, ...]) -> Any:
-    if on_accelerator:
-        return jax.jit(_advance, static_argnums=0, donate_argnames="block")
-    return jax.jit(_advance, static_argnums=0, compiler_options=known_options(*options) or None)
+def _advance(loop: _Loop, search: Search, block: Run, until: np.ndarray) -> dict[int, jax.Array]:
+    """The leaves of the block that change, by their numbers. Returning an array costs a copy."""
 
-
-def _advance(loop: _Loop, search: Search, block: Run, until: np.ndarray) -> Run:
-    def advance(search: Search, lane: tuple[Run, jax.Array]) -> Run:
+    def advance(search: Search, lane: tuple[Run, jax.Array]) -> dict[int, jax.Array]:
+        run, until = lane
         if len(loop.phases) > 1:
-            return search.advance_alone(lane[0], loop.phases, lane[1], loop.in_bursts)
-        return search.advance(lane[0], loop.phases[0], lane[1], loop.in_bursts)
+            after = search.advance_alone(run, loop.phases, until, loop.in_bursts)
+        else:
+            after = search.advance(run, loop.phases[0], until, loop.in_bursts)
+        pairs = enumerate(zip(jax.tree.leaves(run), jax.tree.leaves(after), strict=True))
+        return {number: new for number, (old, new) in pairs if new is not old or loop.donates}
 
     return over_lanes(advance, loop.mesh)(search, (block, until))
 

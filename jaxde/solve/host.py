@@ -14,6 +14,8 @@ from jaxde._core.state import State
 from jaxde._problem.callables import host_objective
 from jaxde._problem.evaluation import Scores
 from jaxde._problem.problem import Problem
+from jaxde.solve.compiling import jit_with, options_for
+from jaxde.solve.engines import usable_devices
 from jaxde.solve.evaluated import Evaluated, Reported, charged
 from jaxde.solve.loop import Run, Search, Setup
 from jaxde.solve.repeats import KnownPoints, Points
@@ -43,6 +45,10 @@ class HostRun:
         self._space = search.problem.space
         self._search = search.replace(problem=without_functions(search.problem))
         self._packed_search = jax.device_put(Packed.of(self._search))
+        # Waking XLA's other threads would take longer than one iteration does.
+        is_cpu = usable_devices()[0].platform == "cpu"
+        options = options_for(search.plan, on_one_core=True) if is_cpu else ()
+        self._compiled = jit_with(replay, options, static_argnames=("phase", "limits"))
         self._answers: list[Answer] = []
         self._start: Packed[Any] = Packed.of(start)
         self._limits = _limits_in(start.state) if isinstance(start, Run) else None
@@ -51,7 +57,7 @@ class HostRun:
         self.iterations, self.status = 0, Status.RUNNING
         if isinstance(start, Run):
             self._move_to(self._start)
-        self.request = self._replay()
+        self._ask()
 
     @property
     def run(self) -> Run | None:
@@ -70,19 +76,14 @@ class HostRun:
         return None if self._known is None else self._known.saved()
 
     def points(self) -> tuple[Points, Key[Array, " n"] | None]:
-        """The points that are to be evaluated now, and their keys if the objective takes any."""
-        if self.request is None:
-            return np.empty((0, self._search.problem.dim)), None
-        points = _live_points(self.request)
-        if self._known is not None:
-            points = points[self._known.unknown(self._space.decode(points))]
-        return points, self.request.keys
+        """The points to evaluate now, read-only, and their keys if the objective takes any."""
+        return self._asked, None if self.request is None else self.request.keys
 
     def answer(self, scores: Scores, points: Points | None = None) -> None:
         """Give the scores of `points()`, or of as many other points, and go to the next request."""
         assert self.request is not None
-        request, asked = self.request, self.points()[0]
-        if points is not None and not np.array_equal(points, asked):
+        request, asked = self.request, self._asked
+        if points is not None and points is not asked and not np.array_equal(points, asked):
             batch = np.array(request.points)
             for row in np.flatnonzero(np.any(points != asked, axis=1)):
                 copies = (
@@ -94,7 +95,7 @@ class HostRun:
             self._known.remember(self._space.decode(asked), scores)
             scores = self._known.scores(self._decoded(request), len(asked))
         self._add(request, scores)
-        self.request = self._replay()
+        self._ask()
 
     def charge(self, evaluated: Evaluated) -> None:
         """Between two iterations, count points that the method has not asked for."""
@@ -104,7 +105,7 @@ class HostRun:
             self._known.end_iteration()
         state = charged(jax.device_get(self.run.state), evaluated)
         self._move_to(Packed.of(_assess(self._search, state)))
-        self.request = self._replay()
+        self._ask()
 
     def other_points(self, number: int, at_random: bool) -> list[tuple[np.ndarray, Array | None]]:
         """Points that the method might have asked for instead, or else points around the best."""
@@ -151,6 +152,15 @@ class HostRun:
             Answer(request.points, request.count, padded, turn, is_last, request.notes)
         )
 
+    def _ask(self) -> None:
+        self.request = self._replay()
+        if self.request is None:
+            self._asked = np.empty((0, self._search.problem.dim))
+            return
+        self._asked = _live_points(self.request)
+        if self._known is not None:
+            self._asked = self._asked[self._known.unknown(self._space.decode(self._asked))]
+
     def _replay(self) -> Request | None:
         while self.status == Status.RUNNING:
             phase, (run, request) = self._phase, self._replay_from(self._start)
@@ -173,7 +183,7 @@ class HostRun:
 
     def _replay_from(self, start: Packed[Any]) -> tuple[Packed[Run] | None, Request | None]:
         limits, repeats = self._limits or 1, self._known and np.int32(self._known.repeats)
-        run, request = replay(
+        run, request = self._compiled(
             self._packed_search, start, self._answers, self._phase, limits, repeats
         )
         return run, request and request.unpacked()
@@ -196,7 +206,7 @@ class HostRun:
 
 
 def _live_points(request: Request) -> Points:
-    return np.array(request.points)[: int(request.count)]
+    return np.asarray(request.points)[: int(request.count)]
 
 
 def _with_other_draws(start: Setup | Run, number: int) -> Setup | Run:

@@ -36,7 +36,8 @@ class HostEngine:
     width = threads = 1
 
     def __init__(self, search: Search, settings: Settings, journal: Journal | None) -> None:
-        self._search, self._settings, self._journal = search, settings, journal
+        self._search, self._space, self._journal = search, search.problem.space, journal
+        self._settings = settings.changes_from(Settings.current())
         self._host = host_part(search.problem.objective)
         self.violations = ViolationLog(search.problem)
         self.known: Reported | None = None
@@ -92,7 +93,7 @@ class HostEngine:
             host.answer(self._scores(*host.points()) if is_plain else self._journaled(host))
 
     def _scores(self, points: Float[np.ndarray, "n dim"], keys: Key[Array, " n"] | None) -> Scores:
-        x = self._search.problem.space.decode(points.copy())
+        x = self._space.decode(points)
         with self._settings.applied():
             return evaluate_on_host(self._search.problem, x, keys, self.violations)
 

@@ -137,7 +137,7 @@ class Search(Node):
         # A call from Python per phase would take longer than the short phases of a lone run.
         if not (is_alone and self.plan.cycles):
             return [(number,) for number, _ in phases]
-        return [tuple(n for n, other in phases if other.is_rare == p.is_rare) for _, p in phases]
+        return [tuple(n for n, other in phases if other.group == p.group) for _, p in phases]
 
     def likely_phases(self, max_evals: int) -> list[int]:
         """The numbers of the phases that a run with this budget is likely to come to."""

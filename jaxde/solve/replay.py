@@ -6,10 +6,8 @@ JAX itself.
 """
 
 import dataclasses
-import functools
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int, Key, PyTree
@@ -59,7 +57,6 @@ class _Unanswered(Exception):
     """Ends a replay at the first request that has no answer yet."""
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4))
 def replay(
     packed_search: Packed[Search],
     packed_start: Packed[Setup] | Packed[Run],

@@ -93,8 +93,8 @@ class TrialQueue:
         return 0 if self.done else max(0, self._budget - self.evaluations - len(self._out))
 
     def missing(self) -> Float[np.ndarray, "n dim"]:
-        """The points of the current batch that have no value yet, in search coordinates."""
-        return self._points[self._missing_rows()] if self._scored else self._points.copy()
+        """The points of the current batch that have no value yet, read-only."""
+        return self._points[self._missing_rows()] if self._scored else self._points
 
     def complete_batch(self, evaluated: Evaluated) -> None:
         """Take in the scores of all the `missing()` points."""

@@ -10,6 +10,7 @@ import pytest
 
 import jaxde
 from jaxde._core.cost import cost
+from jaxde._core.fusion import computed_once
 from jaxde._core.random import run_keys
 from jaxde.algorithms.restart import Starts
 from jaxde.solve import engines
@@ -30,6 +31,28 @@ def test_the_cost_of_a_trace_counts_every_pass_of_a_loop():
     assert of(jnp.sin) == (1, 10)
     assert of(lambda x: jax.lax.scan(lambda x, _: (jnp.sin(x), None), x, length=7)[0]) == (7, 70)
     assert of(lambda x: jax.lax.while_loop(jnp.any, jnp.sin, x)).elements == math.inf
+
+
+@pytest.mark.parametrize(
+    "array",
+    [
+        np.array([np.nan, -np.inf, np.inf, -0.0, 0.0, 1 / 3, -1e300, 1e-300]),
+        np.array([0, 1, 2**31, 2**32 - 1], np.uint32),
+    ],
+)
+def test_what_is_computed_once_keeps_its_bits(array):
+    assert np.asarray(computed_once(array)).tobytes() == array.tobytes()
+
+
+def test_what_is_computed_once_is_in_one_kernel():
+    def copies(keep):
+        def read_twice(words):
+            mixed = keep(words ^ (words >> 3))
+            return mixed + 1, mixed * 3
+
+        return jax.jit(read_twice).lower(np.ones(4, np.uint32)).compile().as_text().count(" xor(")
+
+    assert (copies(lambda words: words), copies(computed_once)) == (2, 1)
 
 
 @pytest.mark.slow

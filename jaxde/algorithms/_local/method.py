@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxde._core.box import Box
+from jaxde._core.fusion import computed_once
 from jaxde._core.members import Members, row_numbers
 from jaxde._core.pytree import static, tree_where, vary_together
 from jaxde._core.random import Sampler
@@ -111,8 +112,8 @@ class LocalSearch(Method):
             state = self._aimed(state, region)
             point, count = self._single_point(state, region)
             point = jnp.where(state.memory.slopes.asked, point, state.memory.x)
-            gradient, members = gradient_at(point, count)
-            trials = Trials(members, count[None] > 0, (region, gradient, True))
+            gradient, members = gradient_at(computed_once(point), count)
+            trials = Trials(members, count[None] > 0, (region, computed_once(gradient), True))
             return self.absorb(differentiated(state, njev=count), trials, rng)
 
         twice = jax.jacfwd(lambda x: (gradient_at(x, one)[0],) * 2, has_aux=True)
