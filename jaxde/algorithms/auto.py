@@ -23,6 +23,8 @@ _LEAST_FOR_DE, _LEAST_FOR_BOTH = 300, 5_000  # Evaluations per variable.
 _MOST_DIM_FOR_MODEL, _LEAST_DIM_FOR_RDE = 15, 10
 _MOST_MEMBERS, _MOST_RDE_MEMBERS = 256, 2048
 _HOPS_PER_DIM, _MOST_HOPS, _EARLY_EVALS_PER_DIM = 15, 150, 100
+# The budget times the dimension, from which some thirty runs repay one more compiled loop.
+_LEAST_WORK_TO_NARROW = 3e6
 
 
 class Auto(Optimizer):
@@ -99,7 +101,8 @@ def _rounds(context: Context, derivatives: bool) -> Rounds:
         evolution = [(SHADE(members, memory_size=6), 0.65)]
     if has_rde:
         most = _rounded(min(1.35 * math.sqrt(dim) * budget ** (1 / 3), _MOST_RDE_MEMBERS))
-        evolution.append((_RDE26(most, final_pop_size=12), 0.97 if runs_both else 0.93))
+        rde = _RDE26(most, final_pop_size=12, narrows=budget * dim >= _LEAST_WORK_TO_NARROW)
+        evolution.append((rde, 0.97 if runs_both else 0.93))
         # Noise looks like ruggedness, and CMA-ES copes with it best.
         yields_if = None if problem.stochastic else "narrow"
 
@@ -141,13 +144,15 @@ def _cmaes(dim: int, budget: int, share: float, limit: int, yields_if: Yielding)
 
 
 class _RDE26(RDE26):
-    """Compiled at two array sizes instead of up to six. The objective skips most unused rows."""
+    """Compiled at one array size, or two if it `narrows`. The objective skips most unused rows."""
+
+    narrows: bool = static(default=False, kw_only=True)
 
     def iterate(self, state: State, evaluate: Evaluator) -> State:
         return super().iterate(state, evaluate.replace(rows_at_once=max(state.rows // 8, 16)))
 
     def stages(self, rows: int) -> tuple[int, ...]:
-        return rows, rows // 4
+        return (rows, rows // 4) if self.narrows else (rows,)
 
 
 def _rounded(size: float) -> int:

@@ -14,7 +14,7 @@ from jaxde._core.settings import Settings
 from jaxde.algorithms.composite import Composite
 from jaxde.algorithms.plan import Plan
 
-# Tracing holds Python's lock, so more threads than this would only wait for each other.
+# Programs are traced one after another, so more threads than this would only wait.
 _THREADS = 4
 
 Option = tuple[str, Any]
@@ -24,6 +24,7 @@ QUICKLY: tuple[Option, ...] = (
     ("xla_backend_optimization_level", 1),
     ("xla_llvm_disable_expensive_passes", True),
     ("xla_cpu_parallel_codegen_split_count", 4),
+    ("xla_cpu_scheduler_type", "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"),
 )
 # Do not ask for 512-bit vectors: they are faster, but JAX 0.10 miscompiles SHADE with them.
 _ON_ONE_CORE: tuple[Option, ...] = (("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),)

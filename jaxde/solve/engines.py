@@ -31,6 +31,8 @@ _MOST_CPU_LANES = 32
 # Array elements per generation of a block. Below the first, an accelerator waits for its launches
 # however few lanes are left. Above the second, a read by the host costs little beside it.
 _LEAST_ELEMENTS_TO_NARROW, _MOST_ELEMENTS_FOR_BURSTS = 2**23, 2**30
+# Array elements per generation of a lone run, below which waking another core costs more time.
+_LEAST_ELEMENTS_TO_SPLIT = 2**19
 # Each width is compiled on its own, so they lie far apart.
 _NARROWING, _LEAST_LANES = 4, 2
 
@@ -116,12 +118,14 @@ class CompiledEngine:
         # XLA's own threads gain little on kernels this small; independent blocks gain a lot.
         on_one_cpu = len(devices) == 1 and not self.on_accelerator and not is_spread
         self.threads = usable_cores() if on_one_cpu else 1
+        per_member = elements_per_member(search.problem)
         if self.on_accelerator:
             self._begin = jit_with(_begin, (), static_argnums=0)
             self._advance = jit_with(_advance, (), static_argnums=0, donate_argnames="block")
         else:
             # With blocks every core is busy, so XLA is told not to split kernels among them.
-            options = options_for(search.plan, on_one_core=runs > 1 or batch_size is not None)
+            is_light = search.plan.largest_size * per_member < _LEAST_ELEMENTS_TO_SPLIT
+            options = options_for(search.plan, runs > 1 or batch_size is not None or is_light)
             self._begin = jit_with(_begin, QUICKLY, static_argnums=0)
             self._advance = jit_with(_advance, options, static_argnums=0)
         self._stepwise = stepwise
@@ -137,7 +141,7 @@ class CompiledEngine:
         self.is_wide = self.on_accelerator or batch_size > _MOST_CPU_LANES
         self.widths, self.burst = [self.width], 1
         if self.is_wide:
-            per_lane = search.plan.first_size * elements_per_member(search.problem)
+            per_lane = search.plan.first_size * per_member
             self.widths = [lanes * len(devices) for lanes in _narrower(batch_size, per_lane)]
             is_small = batch_size * per_lane <= _MOST_ELEMENTS_FOR_BURSTS
             self.burst = BURST if self.on_accelerator and is_small and not stepwise else 1
