@@ -8,6 +8,7 @@ JAX itself.
 import dataclasses
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int, Key, PyTree
@@ -69,7 +70,10 @@ def replay(
 
     `repeats` of the answered points came from memory, and are not charged to the budget.
     """
-    search, given = packed_search.unpacked(), packed_start.unpacked()
+    # Under `jax.disable_jit` these hold NumPy arrays.
+    search, given, answers = jax.tree.map(
+        jnp.asarray, (packed_search.unpacked(), packed_start.unpacked(), answers)
+    )
     start = given.state if isinstance(given, Run) else given
 
     def attempt(start: Setup | State, answers: list[Answer]) -> tuple[Run | None, Request | None]:

@@ -122,3 +122,12 @@ def test_ask_and_tell_with_violations():
         run.tell(x**2, violations=2 - x)
     assert run.result.x[0] == pytest.approx(2, abs=1e-5)
     assert run.result.violation == 0
+
+
+def test_a_host_objective_runs_with_jit_disabled():
+    def few_steps():
+        return solve(Recorder().objective, algorithm=jaxde.DE(5), max_evals=15).state.population
+
+    expected = few_steps()
+    with jax.disable_jit():
+        np.testing.assert_allclose(few_steps(), expected)
