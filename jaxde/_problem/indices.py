@@ -59,7 +59,8 @@ def check_indices(role: str, program: ClosedJaxpr, data: Sequence[Any], variable
 
 
 def _walk(program: ClosedJaxpr | Jaxpr, inputs: Sequence[_Fact]) -> list[_Fact]:
-    jaxpr, consts = (program, ()) if isinstance(program, Jaxpr) else (program.jaxpr, program.consts)
+    # From JAX 0.12 on, the two classes are one.
+    jaxpr, consts = getattr(program, "jaxpr", program), getattr(program, "consts", ())
     facts = dict(zip(jaxpr.invars, inputs, strict=True))
     facts |= zip(jaxpr.constvars, map(_constant, consts), strict=False)
 
@@ -85,9 +86,9 @@ def _is_index(aval: Any) -> bool:
 
 def _apply(equation: JaxprEqn, inputs: list[_Fact]) -> list[_Fact]:
     name, params = equation.primitive.name, equation.params
-    if name == "scan":
-        return _scan(equation, inputs)
-    if name in ("jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint"):
+    if name == "scan" and (counts_of_inputs := _scan_inputs(params)):
+        return _scan(equation, inputs, *counts_of_inputs)
+    if name in ("jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2"):
         return _walk(params.get("jaxpr") or params["call_jaxpr"], inputs)
     constants, counts = [fact.constant for fact in inputs], any(fact.counts for fact in inputs)
     if name in _ARITHMETIC and all(constant is not None for constant in constants):
@@ -127,11 +128,21 @@ def _overrun(equation: JaxprEqn, starts: list[_Fact]) -> _Overrun | None:
     return None
 
 
-def _scan(equation: JaxprEqn, inputs: list[_Fact]) -> list[_Fact]:
+def _scan_inputs(params: dict[str, Any]) -> tuple[int, int] | None:
+    """How many of a loop's inputs are constant and carried; None if JAX says so in a new way."""
+    if "num_carry" in params:  # JAX 0.10
+        return params["num_consts"], params["num_carry"]
+    if hasattr(params.get("ft_in"), "unpack"):
+        constant, carried, _ = params["ft_in"].unpack()
+        return len(constant), len(carried)
+    return None
+
+
+def _scan(equation: JaxprEqn, inputs: list[_Fact], first: int, carried: int) -> list[_Fact]:
     """Walk a loop's last pass, in which its counter has gone furthest."""
     params = equation.params
-    body, passes, first = params["jaxpr"].jaxpr, params["length"], params["num_consts"]
-    stacked, from_x = first + params["num_carry"], any(fact.from_x for fact in inputs)
+    body, passes = params["jaxpr"].jaxpr, params["length"]
+    stacked, from_x = first + carried, any(fact.from_x for fact in inputs)
     if passes == 0:
         return [_Fact(from_x=from_x)] * len(equation.outvars)
     # The variables that the body increments, each with its result and its step.

@@ -26,6 +26,8 @@ def loop(stop, term):
         (lambda x: x[np.array([0, 3])].sum(), 3),
         (lambda x: x[jnp.arange(2) + 1].sum(), 2),
         (jax.jit(lambda x: x[2]), 2),
+        (jax.checkpoint(lambda x: x[2]), 2),
+        (lambda x: jax.lax.map(lambda i: x[i] * TIMES, np.arange(3)).sum(), 2),
         (lambda x: jax.vmap(lambda i: x[i])(jnp.arange(3)).sum(), 2),
         (loop(4, lambda x, i: x[i]), 3),
     ],
