@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 
 from jaxde._problem.callables import Constant
 
@@ -46,6 +46,17 @@ def constants(closed: ClosedJaxpr) -> list[Any]:
     """The numbers in a trace that can become data: what it closes over, then its float literals."""
     literals = [atom for eqn in closed.jaxpr.eqns for atom in _lifted(eqn)]
     return [*closed.consts, *(np.asarray(atom.val, atom.aval.dtype) for atom in literals)]
+
+
+def arrays_in(trace: ClosedJaxpr | Jaxpr) -> Iterator[Any]:
+    """Every constant of a trace and of the traces within it, in a fixed order."""
+    jaxpr = getattr(trace, "jaxpr", trace)
+    yield from getattr(trace, "consts", ())
+    atoms = [*(atom for eqn in jaxpr.eqns for atom in eqn.invars), *jaxpr.outvars]
+    yield from (atom.val for atom in atoms if isinstance(atom, Literal))
+    for eqn in jaxpr.eqns:
+        for inner in jaxprs_in_params(eqn.params):
+            yield from arrays_in(inner)
 
 
 def evaluate(closed: ClosedJaxpr, values: Sequence[Any], inputs: Sequence[Any]) -> list[Any]:

@@ -16,6 +16,7 @@ import numpy as np
 
 from jaxde._problem.constraints import Constraint, arguments_at
 from jaxde._problem.problem import Problem
+from jaxde._problem.programs import arrays_in
 from jaxde.algorithms import Optimizer
 from jaxde.algorithms.plan import Context
 from jaxde.study._algorithms import describe, user_code
@@ -142,11 +143,14 @@ def _content(problem: Problem, dtype: str) -> Any:
     points = jax.ShapeDtypeStruct((2, problem.dim), np.dtype(dtype))
     try:
         with precision(dtype):
-            lowered = jax.jit(evaluate).trace(problem, points).lower(lowering_platforms=("cpu",))
+            traced = jax.jit(evaluate).trace(problem, points)
+            text = traced.lower(lowering_platforms=("cpu",)).as_text()
     except Exception:  # The same error comes again when the cell runs, and is reported there.
         return None
-    # The text holds the constants too, and unlike a jaxpr it is the same in every process.
-    return [str(data), digest(lowered.as_text())]
+    # Unlike a jaxpr, the text is the same in every process. It holds the constants too, apart from
+    # the large ones that newer versions of JAX pass as marked arguments.
+    apart = [str(Fingerprint(*arrays_in(traced.jaxpr)))] if "jax.const" in text else []
+    return [str(data), digest(text), *apart]
 
 
 def _violation(constraint: Constraint, x: Any) -> jax.Array:

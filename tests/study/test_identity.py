@@ -30,7 +30,7 @@ def id_of(objective, **options):
 
 def defined(source):
     """The `f` of some source code, as a script or a notebook would define it."""
-    namespace = {"__name__": "__main__", "np": np, "jnp": jnp, "pd": pd, "jaxde": jaxde}
+    namespace = {"__name__": "__main__", "np": np, "jax": jax, "jnp": jnp, "pd": pd, "jaxde": jaxde}
     exec(source, namespace)
     return namespace["f"]
 
@@ -107,6 +107,7 @@ def test_editing_a_users_algorithm_changes_the_rows(old, new):
 OBJECTIVES = {
     "constant": "def f(x): return (x[0] - VALUE) ** 2",
     "global": "c = np.arange(5000.0); c[2500] = VALUE\ndef f(x): return (x[0] * c).sum()",
+    "nested": "c = np.arange(5000.0); c[2500] = VALUE\nf = jax.jit(lambda x: (x[0] * c).sum())",
     "closure": "def make(c): return lambda x: x[0] - c\nf = make(VALUE)",
     "default": "def f(x, c=VALUE): return x[0] - c",
     "helper": "def g(x): return x - VALUE\ndef f(x): return g(x[0])",
