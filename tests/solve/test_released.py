@@ -31,6 +31,9 @@ EVERYTHING = {
 
 
 def assert_ends_as_released(name, result, rtol=1e-9):
+    # The ends come from JAX 0.10. Later versions round float32 normals differently, in that
+    # commit's code as well.
+    rtol = rtol if jax.__version_info__ < (0, 11) else max(rtol, 1e-5)
     np.testing.assert_array_equal(result.nit, ENDS[name]["nit"])
     np.testing.assert_allclose(result.x, ENDS[name]["x"], rtol=rtol)
 
