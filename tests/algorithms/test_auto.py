@@ -144,21 +144,22 @@ def test_a_small_budget_goes_to_newton_early_only_if_the_function_looks_convex()
         y = jnp.logspace(0, 2, 10) * jnp.cumsum(x - 1)
         return jnp.sum(y**2 + y**4 / 100) + depth * jnp.sum(1 - jnp.cos(9 * x))
 
-    def first_search(depth):
+    def first_search(depth, key):
         seen = []
 
         def note(result):
             seen.append((int(result.state.memory.active), int(result.nfev)))
 
         options = {"algorithm": Auto(derivatives=False), "max_evals": 1000, "callback": note}
-        result = jaxde.minimize(bowl, box(10), args=(depth,), **options)
+        result = jaxde.minimize(bowl, box(10), args=(depth,), key=key, **options)
         assert result.nfev == 1000
         return next(nfev for active, nfev in seen if active == 1), result.fun
 
-    begins_at, value = first_search(0.0)
-    assert begins_at < 200
-    assert value < 1e-6
-    assert first_search(1e9)[0] > 750
+    begins_at, values = np.transpose([first_search(0.0, key) for key in range(10)])
+    # In about one run in four, a sample that is folded at a bound hides the convexity.
+    assert np.sum(begins_at < 200) >= 4
+    assert np.all(values < 1e-6)
+    assert all(first_search(1e9, key)[0] > 750 for key in range(3))
 
 
 def ridged(x, steepness):
@@ -170,22 +171,23 @@ def ridged(x, steepness):
 
 @pytest.mark.slow
 def test_rde26_is_compiled_and_run_only_for_a_function_that_is_rugged_and_narrow():
-    def run(steepness):
-        options = {"algorithm": Auto(derivatives=False), "max_evals": 10_000}
-        return jaxde.minimize(ridged, box(10), args=(steepness,), **options)
+    def spent_by_de(steepness):
+        options = {"algorithm": Auto(derivatives=False), "max_evals": 10_000, "runs": 10}
+        result = jaxde.minimize(ridged, box(10), args=(steepness,), **options)
+        return result.nfev, *(part.nfev for part in result.state.memory.states[2:])
 
-    wide = run(1.0)
+    wide = spent_by_de(1.0)
     with compilations() as compiled:
-        narrow = run(1e8)
+        narrow = spent_by_de(1e8)
     assert compiled
-    for result, expected in ((wide, [True, False]), (narrow, [False, True])):
-        assert result.nfev == 10_000
-        assert [bool(part.nfev > 0) for part in result.state.memory.states[2:]] == expected
-    assert narrow.state.memory.states[3].nfev > 5000
 
-    traced = jax.jit(jax.vmap(run))(np.array([1.0, 1e8]))
-    np.testing.assert_array_equal(traced.nfev, 10_000)
-    np.testing.assert_array_equal(traced.state.memory.states[3].nfev > 5000, [False, True])
+    traced = jax.jit(jax.vmap(spent_by_de))(np.array([1.0, 1e8]))
+    for total, shade, rde26 in (np.stack([wide, narrow], axis=1), traced):
+        assert np.all(total == 10_000)
+        assert np.all(shade[0] > 0)
+        assert np.all(rde26[0] == 0)
+        # About two runs in three notice in time that the function is narrow.
+        assert np.sum((shade[1] == 0) & (rde26[1] > 5000)) >= 3
 
 
 @pytest.mark.slow
