@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxde._core.pytree import Node, array_module, static
+from jaxde._core.pytree import array_module
 
 Tree = TypeVar("Tree")
+_Place = tuple[int, slice | None, tuple[int, ...]]
 _MOST_JOINED_ENTRIES = 256
 
 
@@ -21,7 +22,7 @@ class _Layout:
     """For each leaf, its array and, if that is shared, where it lies there and its shape."""
 
     structure: Any
-    places: tuple[tuple[int, slice | None, tuple[int, ...]], ...]
+    places: tuple[_Place, ...]
 
 
 @functools.lru_cache(maxsize=1024)
@@ -29,7 +30,7 @@ def _layout(structure: Any, kinds: tuple[tuple[Any, tuple[int, ...]], ...]) -> _
     """Equal layouts are one object, so that `jit` compares them at once."""
     arrays: dict[object, int] = {}
     filled: dict[int, int] = {}
-    places: list[tuple[int, slice | None, tuple[int, ...]]] = []
+    places: list[_Place] = []
     for index, (dtype, shape) in enumerate(kinds):
         size = math.prod(shape)
         is_joined = size <= _MOST_JOINED_ENTRIES and isinstance(dtype, np.dtype)
@@ -40,11 +41,14 @@ def _layout(structure: Any, kinds: tuple[tuple[Any, tuple[int, ...]], ...]) -> _
     return _Layout(structure, tuple(places))
 
 
-class Packed(Node, Generic[Tree]):
+# Not a `Node`, since JAX takes a registered dataclass apart without calling Python.
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass
+class Packed(Generic[Tree]):
     """One array per dtype for the small leaves of a pytree, and the large leaves as they are."""
 
     arrays: tuple[Array, ...]
-    layout: _Layout = static()
+    layout: _Layout = dataclasses.field(metadata={"static": True})
 
     @classmethod
     def of(cls, tree: Tree) -> Self:
@@ -60,15 +64,14 @@ class Packed(Node, Generic[Tree]):
         arrays = (xp.concatenate(a) if isinstance(a, list) else a for a in groups.values())
         return cls(tuple(arrays), layout)
 
-    def leaf(self, index: int) -> Array:
-        """One leaf. Outside a trace it is a NumPy array if it is small."""
-        number, where, shape = self.layout.places[index]
+    def unpacked(self) -> Tree:
+        """The pytree. Outside a trace its small leaves are NumPy arrays."""
+        return self.layout.structure.unflatten(map(self._leaf, self.layout.places))
+
+    def _leaf(self, place: _Place) -> Array:
+        number, where, shape = place
         array = self.arrays[number]
         if where is None:
             return array
         joined: Any = array if isinstance(array, jax.core.Tracer) else np.asarray(array)
         return joined[where].reshape(shape)
-
-    def unpacked(self) -> Tree:
-        """The pytree."""
-        return self.layout.structure.unflatten(map(self.leaf, range(len(self.layout.places))))

@@ -42,9 +42,12 @@ class Settings:
         changed = {name: v for name, v in self.values.items() if v != other.values[name]}
         return Settings(changed, self.mesh)
 
-    @contextlib.contextmanager
-    def applied(self) -> Iterator[None]:
+    def applied(self) -> contextlib.AbstractContextManager[None]:
         """Hold these settings in the calling thread for the length of a `with` block."""
+        return self._held() if self.values or self.mesh else contextlib.nullcontext()
+
+    @contextlib.contextmanager
+    def _held(self) -> Iterator[None]:
         with contextlib.ExitStack() as stack:
             for name, value in self.values.items():
                 if (scope := _scopes().get(name)) is not None and scope.value != value:

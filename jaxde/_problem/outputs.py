@@ -29,6 +29,8 @@ _BOOLEAN_VIOLATION = (
 
 def objective_values(output: object, shape: tuple[int, ...]) -> Numbers:
     """What an objective returned for one point, whose shape is (), or for a batch of points."""
+    if _needs_no_check(output, shape):
+        return np.array(output)
     expected = f"one value per point, shape {shape}" if shape else "a scalar, shape ()"
     if output is None or isinstance(output, tuple | dict | str):
         hint = _USE_PARETO if isinstance(output, tuple) else ""
@@ -81,6 +83,8 @@ def told_values(name: str, given: object, shape: tuple[int, ...]) -> Float[np.nd
         given: What the user passed.
         shape: (count,) for a batch of points, or () for one point.
     """
+    if _needs_no_check(given, shape):
+        return np.array(given)
     boolean_error = _BOOLEAN_VIOLATION if name.startswith("violation") else None
     values = np.asarray(real_array(f"{name} must be", given, boolean_error=boolean_error))
     if values.shape != shape and (shape or values.size != 1):
@@ -114,6 +118,13 @@ def real_array(rule: str, given: Any, *, boolean_error: str | None = None) -> Nu
     if isinstance(given, np.ma.MaskedArray):
         return np.where(np.ma.getmaskarray(given), np.nan, array.astype(float))
     return array.astype(float)
+
+
+def _needs_no_check(given: object, shape: tuple[int, ...]) -> bool:
+    """Whether this is plain float64 of the right shape, as it is in nearly every call."""
+    if type(given) is np.ndarray:
+        return given.shape == shape and given.dtype == np.float64
+    return isinstance(given, float) and not shape
 
 
 def _float(rule: str, entry: Any, boolean_error: str | None) -> float:

@@ -161,9 +161,13 @@ class Problem(Node):
 
     def host_values(self, points: np.ndarray, keys: Any) -> np.ndarray:
         """Call the objective from Python on flat points of shape (n, dim)."""
+        size = self.chunk_size or len(points)
+        if self.batched and size >= len(points) and self.n_objectives == 1:
+            keys = None if keys is None else keys[: len(points)]
+            call = Call(self._arguments(points.copy(), keys), self._converter((len(points),)))
+            return call_all(self.objective, [call])[0].astype(points.dtype, copy=False)
         rows: Any = range(len(points))
         if self.batched:
-            size = self.chunk_size or len(points)
             rows = [slice(start, min(start + size, len(points))) for start in rows[::size]]
         calls = [
             Call(
@@ -173,8 +177,6 @@ class Problem(Node):
             for row in rows
         ]
         outputs = call_all(self.objective, calls)
-        if self.batched and len(outputs) == 1 and self.n_objectives == 1:
-            return outputs[0].astype(points.dtype, copy=False)
         stacked = np.hstack(outputs) if self.n_objectives == 1 else stack_vectors(outputs)
         return stacked.astype(points.dtype)
 

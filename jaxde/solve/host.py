@@ -1,11 +1,13 @@
 """A run whose points are evaluated outside JAX."""
 
 import contextlib
-from typing import Any
+import dataclasses
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float, Key
+from jax.typing import ArrayLike
+from jaxtyping import Array, Bool, Float, Int, Key
 
 from jaxde._core.members import Members
 from jaxde._core.packing import Packed
@@ -19,7 +21,7 @@ from jaxde.solve.engines import usable_devices
 from jaxde.solve.evaluated import Evaluated, Reported, charged
 from jaxde.solve.loop import Run, Search, Setup
 from jaxde.solve.repeats import KnownPoints, Points
-from jaxde.solve.replay import Answer, Request, replay
+from jaxde.solve.replay import Answer, Request, Signals, replay
 from jaxde.solve.stopping import Status
 
 
@@ -28,6 +30,21 @@ def host_precision(problem: Problem, dtype: object = None) -> contextlib.Abstrac
     if not problem.on_host or problem.bounds.flat_lower.dtype != np.float64:
         return contextlib.nullcontext()
     return jax.enable_x64(dtype != np.float32)
+
+
+class _Replayed(NamedTuple):
+    """What a replay has returned, with the signals and the request's points read by Python."""
+
+    run: Packed[Run] | None
+    request: Request | None
+    device_signals: Int[Array, " 4"]
+    signals: Signals
+    points: Points
+
+    @property
+    def wanted(self) -> Points:
+        """The points that are to be evaluated."""
+        return self.points[: self.signals.wanted]
 
 
 class HostRun:
@@ -56,7 +73,7 @@ class HostRun:
         self._phase: int | None = None
         self.iterations, self.status = 0, Status.RUNNING
         if isinstance(start, Run):
-            self._move_to(self._start)
+            self._move_to(self._start, start.status, start.phase)
         self._ask()
 
     @property
@@ -82,19 +99,18 @@ class HostRun:
     def answer(self, scores: Scores, points: Points | None = None) -> None:
         """Give the scores of `points()`, or of as many other points, and go to the next request."""
         assert self.request is not None
-        request, asked = self.request, self._asked
+        pending, asked = self._pending, self._asked
         if points is not None and points is not asked and not np.array_equal(points, asked):
-            batch = np.array(request.points)
+            batch = np.array(pending.points)
             for row in np.flatnonzero(np.any(points != asked, axis=1)):
-                copies = (
-                    self.are_same(np.asarray(request.points), asked[row]) if self._known else row
-                )
+                copies = self.are_same(pending.points, asked[row]) if self._known else row
                 batch[copies] = points[row]
-            request, asked = request.replace(points=batch), points
+            request = dataclasses.replace(self.request, points=batch)  # type: ignore[arg-type]
+            pending, asked = pending._replace(request=request, points=batch), points
         if self._known is not None:
             self._known.remember(self._space.decode(asked), scores)
-            scores = self._known.scores(self._decoded(request), len(asked))
-        self._add(request, scores)
+            scores = self._known.scores(self._space.decode(pending.wanted), len(asked))
+        self._add(pending, scores)
         self._ask()
 
     def charge(self, evaluated: Evaluated) -> None:
@@ -104,15 +120,17 @@ class HostRun:
             self._known.remember(self._space.decode(evaluated.points), evaluated.scores)
             self._known.end_iteration()
         state = charged(jax.device_get(self.run.state), evaluated)
-        self._move_to(Packed.of(_assess(self._search, state)))
+        run = _assess(self._search, state)
+        self._move_to(Packed.of(run), run.status, run.phase)
         self._ask()
 
     def other_points(self, number: int, at_random: bool) -> list[tuple[np.ndarray, Array | None]]:
         """Points that the method might have asked for instead, or else points around the best."""
         assert self.request is not None
         start = Packed.of(_with_other_draws(self._start.unpacked(), number + 1))
-        request = self._replay_from(start)[1] or self.request
-        points, own = _live_points(request), _live_points(self.request)
+        other = self._replay_from(start)
+        other = self._pending if other.request is None else other
+        request, points, own = other.request or self.request, other.wanted, self._pending.wanted
         if at_random or not request.takes_any_points or not len(points):
             points = self._near(own[0], len(own), np.random.default_rng(number))
         keys = request.keys
@@ -136,62 +154,63 @@ class HostRun:
         points = (center + steps * box.width).astype(box.dtype)
         return np.clip(points, box.lower, box.upper) if box.bounded else points
 
-    def _decoded(self, request: Request) -> Points:
-        return self._space.decode(_live_points(request))
-
-    def _add(self, request: Request, scores: Scores) -> None:
-        if scores.constraints is not None:
-            self._limits = self._limits or scores.constraints.shape[1]
-        rows, dtype, turn = len(request.points), request.points.dtype, request.turn
-        shapes = (rows, *scores.value.shape[1:]), (rows,), (rows, self._limits or 1)
-        padded: Any = tuple(map(_padded, scores, shapes, [dtype] * 3))
-        is_last = turn is None or int(turn.row) + 1 >= int(turn.rows)
+    def _add(self, pending: _Replayed, scores: Scores) -> None:
+        assert pending.request is not None
+        value, violation, constraints = scores
+        rows, dtype = len(pending.points), pending.points.dtype
+        if constraints is not None:
+            self._limits = self._limits or constraints.shape[1]
+        padded: Any = (
+            _padded(value, (rows, *value.shape[1:]), dtype),
+            _padded(violation, (rows,), dtype),
+            _padded(constraints, (rows, self._limits or 1), dtype),
+        )
         if self._answers and not self._answers[-1].is_last:
             self._answers.pop()
-        self._answers.append(
-            Answer(request.points, request.count, padded, turn, is_last, request.notes)
-        )
+        is_last = bool(pending.signals.is_last)
+        self._answers.append(Answer(pending.request, pending.device_signals, padded, is_last))
 
     def _ask(self) -> None:
-        self.request = self._replay()
-        if self.request is None:
-            self._asked = np.empty((0, self._search.problem.dim))
+        pending = self._replay()
+        if pending is None:
+            self.request, self._asked = None, np.empty((0, self._search.problem.dim))
             return
-        self._asked = _live_points(self.request)
+        self._pending, self.request, self._asked = pending, pending.request, pending.wanted
         if self._known is not None:
             self._asked = self._asked[self._known.unknown(self._space.decode(self._asked))]
 
-    def _replay(self) -> Request | None:
+    def _replay(self) -> _Replayed | None:
+        """Go on until there are points that need the objective, or the run ends."""
         while self.status == Status.RUNNING:
-            phase, (run, request) = self._phase, self._replay_from(self._start)
-            if run is not None:
-                self._move_to(run)
+            phase, replayed = self._phase, self._replay_from(self._start)
+            if replayed.run is not None:
+                self._move_to(replayed.run, replayed.signals.status, replayed.signals.phase)
                 is_exhausted = self._known is not None and self._known.end_iteration()
                 if is_exhausted and self.status == Status.RUNNING:
                     self.status = Status.EXHAUSTED
                 if self.status != Status.RUNNING or self._phase != phase:
                     continue
-            if request is None:
+            if replayed.request is None:
                 continue
-            if not int(request.count):
-                self._add(request, self._no_scores())
-            elif self._known is None or len(self._known.unknown(self._decoded(request))):
-                return request
+            if not replayed.signals.wanted:
+                self._add(replayed, self._no_scores())
+            elif not self._known or self._known.unknown(x := self._space.decode(replayed.wanted)):
+                return replayed
             else:
-                self._add(request, self._known.scores(self._decoded(request)))
+                self._add(replayed, self._known.scores(x))
         return None
 
-    def _replay_from(self, start: Packed[Any]) -> tuple[Packed[Run] | None, Request | None]:
+    def _replay_from(self, start: Packed[Any]) -> _Replayed:
         limits, repeats = self._limits or 1, self._known and np.int32(self._known.repeats)
-        run, request = self._compiled(
+        run, request, signals = self._compiled(
             self._packed_search, start, self._answers, self._phase, limits, repeats
         )
-        return run, request and request.unpacked()
+        points = np.asarray(() if request is None else request.points)
+        return _Replayed(run, request, signals, Signals(*np.asarray(signals).tolist()), points)
 
-    def _move_to(self, run: Packed[Run]) -> None:
+    def _move_to(self, run: Packed[Run], status: ArrayLike, phase: ArrayLike) -> None:
         self._start, self._answers = run, []
-        # These are the last two fields of a run.
-        self.status, self._phase = Status(int(run.leaf(-2))), int(run.leaf(-1))
+        self.status, self._phase = Status(int(status)), int(phase)  # type: ignore[arg-type]
         self.iterations += 1
 
     def _no_scores(self) -> Scores:
@@ -203,10 +222,6 @@ class HostRun:
         if not self._search.problem.constraints:
             return Scores(np.empty((0, *each)))
         return Scores(np.empty((0, *each)), np.empty(0), np.empty((0, self._limits or 1)))
-
-
-def _live_points(request: Request) -> Points:
-    return np.asarray(request.points)[: int(request.count)]
 
 
 def _with_other_draws(start: Setup | Run, number: int) -> Setup | Run:

@@ -7,6 +7,7 @@ JAX itself.
 
 import dataclasses
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -32,30 +33,51 @@ class Turn(Node):
     rows: Int[Array, ""]
 
 
-class Request(Node):
-    """Points in search coordinates, of which the first `count` are to be evaluated."""
+class Signals(NamedTuple):
+    """What Python reads after a replay. It is one array on the device, since each read takes time.
+
+    Attributes:
+        status: The status of the run, if an iteration is complete.
+        phase: The run's next phase, likewise.
+        wanted: How many of the request's points are to be evaluated.
+        is_last: Whether the request ends an evaluation of one point at a time, or is a whole batch.
+    """
+
+    status: Any
+    phase: Any
+    wanted: Any
+    is_last: Any
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass
+class Request:
+    """Points in search coordinates, and the turn and the notes that their answer is to bring."""
 
     points: Float[Array, "n dim"]
-    count: Int[Array, ""]
     keys: Key[Array, " n"] | None
+    context: Packed[tuple[Turn | None, PyTree]]
     takes_any_points: bool = static()
-    turn: Turn | None = None
-    notes: PyTree = None
 
 
-class Answer(Node):
-    """A request's points and their scores. `is_last` ends an evaluation of one point at a time."""
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass
+class Answer:
+    """A request, the `Signals` that came with it, and the scores of its points."""
 
-    points: Float[Array, "n dim"]
-    count: Int[Array, ""]
+    request: Request
+    signals: Int[Array, " 4"]
     scores: tuple[Array, Array | None, Array | None]
-    turn: Turn | None = None
-    is_last: bool = static(default=True)
-    notes: PyTree = None
+    is_last: bool = static()
 
 
+@dataclasses.dataclass
 class _Unanswered(Exception):
     """Ends a replay at the first request that has no answer yet."""
+
+    request: Request
+    wanted: ArrayLike
+    is_last: ArrayLike
 
 
 def replay(
@@ -65,8 +87,8 @@ def replay(
     phase: int | None,
     limits: int,
     repeats: Int[Array, ""] | None,
-) -> tuple[Packed[Run] | None, Packed[Request] | None]:
-    """The run if the answers complete an iteration, and the next request in the same phase.
+) -> tuple[Packed[Run] | None, Request | None, Int[Array, " 4"]]:
+    """The run if the answers complete an iteration, the next request in its phase, and `Signals`.
 
     `repeats` of the answered points came from memory, and are not charged to the budget.
     """
@@ -76,22 +98,26 @@ def replay(
     )
     start = given.state if isinstance(given, Run) else given
 
-    def attempt(start: Setup | State, answers: list[Answer]) -> tuple[Run | None, Request | None]:
-        evaluate = _Replaying.of(search.problem).replace(answers=list(answers), limits=limits)
+    def attempt(start: Setup | State, given: list[Answer]) -> tuple[Run | None, _Unanswered | None]:
+        evaluate = _Replaying.of(search.problem).replace(answers=list(given), limits=limits)
         try:
             if isinstance(start, Setup):
                 return search.begin(start, evaluate), None
             assert phase is not None
             return search.step(start, phase, evaluate), None
         except _Unanswered as unanswered:
-            return None, unanswered.args[0]
+            return None, unanswered
 
-    run, request = attempt(start, answers)
+    run, asked = attempt(start, answers)
     if run is not None and repeats is not None:
         run = search.assess(_refunded(start, run.state, repeats))
     if run is not None and phase is not None and answers:
-        request = attempt(run.state, [])[1]
-    return None if run is None else Packed.of(run), None if request is None else Packed.of(request)
+        asked = attempt(run.state, [])[1]
+    of_run = (0, 0) if run is None else (run.status, run.phase)
+    of_request = (0, 0) if asked is None else (asked.wanted, asked.is_last)
+    signals = jnp.stack([jnp.asarray(signal, jnp.int32) for signal in (*of_run, *of_request)])
+    request = None if asked is None else asked.request
+    return None if run is None else Packed.of(run), request, signals
 
 
 def _refunded(start: Setup | State, state: State, repeats: Int[Array, ""]) -> State:
@@ -114,17 +140,16 @@ class _Replaying(Evaluator):
         return ShapeEvaluator(self.problem, self.box, limits=self.limits)
 
     def _evaluate(self, points: Array, count: ArrayLike, rng: Sampler) -> Members:
-        request = self._request(points, count, rng)
         if not self.answers:
-            raise _Unanswered(request)
+            raise self._unanswered(points, count, rng)
         return self._members(self.answers.pop(0))
 
     def with_notes(
         self, points: Float[Array, "n dim"], count: ArrayLike, rng: Sampler, notes: Carry
     ) -> tuple[Members, Carry]:
         if not self.answers:
-            raise _Unanswered(self._request(points, count, rng).replace(notes=notes))
-        first_notes = self.answers[0].notes
+            raise self._unanswered(points, count, rng, notes=notes)
+        _, first_notes = self.answers[0].request.context.unpacked()
         return self(points, count, rng), first_notes
 
     def one_at_a_time(
@@ -139,24 +164,32 @@ class _Replaying(Evaluator):
         row = jnp.int32(0)
         if self.answers:
             answer = self.answers.pop(0)
-            assert answer.turn is not None
-            carry = absorb(answer.turn.carry, answer.turn.row, self.rank(self._members(answer)))
+            turn, _ = answer.request.context.unpacked()
+            assert turn is not None
+            carry = absorb(turn.carry, turn.row, self.rank(self._members(answer)))
             if answer.is_last:
                 return carry
-            row = answer.turn.row + 1
-        request = self._request(propose(carry, row), jnp.minimum(count, 1), rng.fold_in(row))
-        raise _Unanswered(request.replace(turn=Turn(carry, row, count)))
+            row = turn.row + 1
+        point, wanted = propose(carry, row), jnp.minimum(count, 1)
+        raise self._unanswered(point, wanted, rng.fold_in(row), Turn(carry, row, count))
 
-    def _request(self, points: Array, count: ArrayLike, rng: Sampler) -> Request:
+    def _unanswered(
+        self,
+        points: Array,
+        count: ArrayLike,
+        rng: Sampler,
+        turn: Turn | None = None,
+        notes: PyTree = None,
+    ) -> _Unanswered:
         keys = rng.keys(len(points)) if self.problem.stochastic else None
-        return Request(
-            points,
-            jnp.clip(jnp.asarray(count, jnp.int32), 0, len(points)),
-            keys,
-            self.takes_any_points,
+        return _Unanswered(
+            Request(points, keys, Packed.of((turn, notes)), self.takes_any_points),
+            wanted=jnp.clip(jnp.asarray(count, jnp.int32), 0, len(points)),
+            is_last=True if turn is None else turn.row + 1 >= turn.rows,
         )
 
     def _members(self, answer: Answer) -> Members:
         value, violation, constraints = answer.scores
         constraints = constraints if self.with_constraints else None
-        return as_members(answer.points, answer.count, value, violation, constraints)
+        wanted = Signals(*answer.signals).wanted
+        return as_members(answer.request.points, wanted, value, violation, constraints)
