@@ -68,8 +68,8 @@ _field_names: Callable[[Any], Any] = functools.cache(_read_field_names)
 
 
 def _flatten(node: Any) -> tuple[list[Any], tuple[Any, ...]]:
-    (fixed, traced), values = _field_names(type(node)), vars(node)
-    return [values[name] for name in traced], tuple([values[name] for name in fixed])
+    (fixed, traced), read = _field_names(type(node)), node.__dict__.__getitem__
+    return list(map(read, traced)), tuple(map(read, fixed))
 
 
 def _flatten_with_keys(node: Any) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import numpy as np
 
 from jaxde._core.pytree import is_traced
 from jaxde._core.state import State
@@ -29,6 +30,9 @@ from jaxde.solve.request import (
 )
 from jaxde.solve.result import Result
 from jaxde.solve.stopping import stopping_rules
+
+_LEAST_ARRAYS_TO_COMPILE = 64
+_unchanged = jax.jit(lambda arrays: arrays)
 
 
 def minimize(
@@ -208,7 +212,15 @@ def solve(
     if batch_size is not None and usable_devices()[0].platform != "cpu":
         # The states of all runs together might not fit on the device.
         return jax.device_put(result.replace(state=None)).replace(state=result.state)
-    return jax.device_put(result)
+    return _on_device(result)
+
+
+def _on_device(result: Result) -> Result:
+    """`jax.device_put`, which is slow for each array, or else a compiled call that is not."""
+    arrays, structure = jax.tree.flatten(result)
+    if len(arrays) < _LEAST_ARRAYS_TO_COMPILE or np.ndim(result.fun) or is_traced(arrays):
+        return jax.device_put(result)
+    return jax.tree.unflatten(structure, _unchanged(arrays))
 
 
 def _with_violations(result: Result, problem: Problem, engine: HostEngine | None) -> Result:

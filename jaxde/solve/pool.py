@@ -104,6 +104,8 @@ class Pool:
         """Repack the blocks with idle lanes if that frees any; return how many runs go on."""
         running = [block.running for block in self._blocks]
         is_full = [len(positions) == self._width for positions in running]
+        if all(is_full):
+            return sum(map(len, running))
         loose = [block for block, full in zip(self._blocks, is_full, strict=True) if not full]
         left = np.concatenate([np.zeros(0, int), *(block.running for block in loose)])
         if len(self.groups(left)) < len(loose):
@@ -140,9 +142,10 @@ class Pool:
                     lambda array: np.empty((self._size, *array.shape[1:]), array.dtype), block.run
                 )
             real = block.positions != _PADDING
+            positions = block.positions[real]
             pairs = zip(jax.tree.leaves(self._store), jax.tree.leaves(block.run), strict=True)
             for stored, array in pairs:
-                stored[block.positions[real]] = np.asarray(array)[real]
+                stored[positions] = np.asarray(array)[real]
 
 
 class WidePool(Pool):
