@@ -22,7 +22,11 @@ class _Layout:
     """For each leaf, its array and, if that is shared, where it lies there and its shape."""
 
     structure: Any
+    kinds: tuple[tuple[Any, tuple[int, ...]], ...]
     places: tuple[_Place, ...]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _layout, (self.structure, self.kinds)
 
 
 @functools.lru_cache(maxsize=1024)
@@ -38,7 +42,7 @@ def _layout(structure: Any, kinds: tuple[tuple[Any, tuple[int, ...]], ...]) -> _
         first = filled.get(number, 0)
         filled[number] = first + size
         places.append((number, slice(first, first + size) if is_joined else None, shape))
-    return _Layout(structure, tuple(places))
+    return _Layout(structure, kinds, tuple(places))
 
 
 # Not a `Node`, since JAX takes a registered dataclass apart without calling Python.

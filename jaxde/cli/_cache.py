@@ -9,6 +9,8 @@ import jax
 import platformdirs
 from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
+from jaxde.solve.stored_traces import TRACE_SUFFIX
+
 _CACHE_BYTES = 10**9
 
 
@@ -45,7 +47,8 @@ def _folder() -> Path | None:
     folder, total = platformdirs.user_cache_path("jaxde") / "compiled", 0
     with contextlib.suppress(OSError):  # Another process may be deleting too.
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        for path in sorted(folder.glob("*-cache"), key=os.path.getmtime, reverse=True):
+        programs = [*folder.glob("*-cache"), *folder.glob(f"*{TRACE_SUFFIX}")]
+        for path in sorted(programs, key=os.path.getmtime, reverse=True):
             total += path.stat().st_size
             if total > _CACHE_BYTES:
                 path.unlink()

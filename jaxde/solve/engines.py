@@ -23,6 +23,7 @@ from jaxde.solve.compiling import QUICKLY, Compilations, jit_with, options_for
 from jaxde.solve.iteration import BURST
 from jaxde.solve.loop import Run, Search, Setup
 from jaxde.solve.stopping import Status
+from jaxde.solve.stored_traces import stored_call
 
 # Coordinates in a block. On a CPU the block must stay in a core's cache; a sequential generation
 # touches a few rows at a time, so it can take more. An accelerator wants one wide batch.
@@ -175,11 +176,12 @@ class CompiledEngine:
         block = self._placed(block)
         if self._stepwise:
             return self._one_step_each(block)
+        before = np.array(block.state.nit)
         while steps > 0 and len(phases := _running_phases(block)):
             # Runs wait for each other at the end of a phase, so that they share the next.
-            before = np.array(block.state.nit)
             block = self._in_phase(block, phases[0], before + np.int32(steps))
-            steps -= int(np.max(np.asarray(block.state.nit) - before))
+            after = np.array(block.state.nit)
+            steps, before = steps - int((after - before).max()), after
         return block
 
     def close(self) -> None:
@@ -217,7 +219,7 @@ class CompiledEngine:
         changed = self._compilations.call(program, self._advance, loop, self._looping, block, until)
         before, structure = jax.tree.flatten(block)
         block = jax.tree.unflatten(structure, [changed.get(*leaf) for leaf in enumerate(before)])
-        jax.block_until_ready(block.status)
+        np.asarray(block.status)  # Reading it waits for the call, and is needed next in any case.
         return block
 
     def _compile_ahead(self, setup: Setup, settings: Settings, search: Search, shapes: Run) -> None:
@@ -244,7 +246,7 @@ def _narrower(lanes: int, elements_per_lane: float) -> list[int]:
 
 def _running_phases(block: Run) -> list[int]:
     is_running = np.asarray(block.status) == Status.RUNNING
-    return np.unique(np.asarray(block.phase)[is_running]).tolist()
+    return sorted(set(np.asarray(block.phase)[is_running].tolist()))
 
 
 def _is_spread_over_devices(problem: Problem) -> bool:
@@ -254,15 +256,19 @@ def _is_spread_over_devices(problem: Problem) -> bool:
 
 
 def _begin(mesh: Mesh | None, shared: tuple[Search, Setup], keys: jax.Array | None) -> Run:
-    def begin(shared: tuple[Search, Setup], key: jax.Array | None) -> Run:
-        search, setup = shared
-        return search.begin(setup if key is None else setup.replace(key=key))
-
-    block = over_lanes(begin, mesh)(shared, keys)
+    block = _begun(mesh, shared, keys) if mesh else stored_call(_begun, (None,), shared, keys)
     if listener := _on_new_search.get(None):
         shapes = jax.tree.map(lambda array: jax.ShapeDtypeStruct(array.shape, array.dtype), block)
         listener(shared[0], shapes)
     return block
+
+
+def _begun(mesh: Mesh | None, shared: tuple[Search, Setup], keys: jax.Array | None) -> Run:
+    def begin(shared: tuple[Search, Setup], key: jax.Array | None) -> Run:
+        search, setup = shared
+        return search.begin(setup if key is None else setup.replace(key=key))
+
+    return over_lanes(begin, mesh)(shared, keys)
 
 
 @jax.jit
@@ -276,6 +282,12 @@ def _finish(search: Search, runs: Run) -> Run:
 
 
 def _advance(loop: _Loop, search: Search, block: Run, until: np.ndarray) -> dict[int, jax.Array]:
+    if loop.mesh:
+        return _changes(loop, search, block, until)
+    return stored_call(_changes, (loop,), search, block, until)
+
+
+def _changes(loop: _Loop, search: Search, block: Run, until: np.ndarray) -> dict[int, jax.Array]:
     """The leaves of the block that change, by their numbers. Returning an array costs a copy."""
 
     def advance(search: Search, lane: tuple[Run, jax.Array]) -> dict[int, jax.Array]:

@@ -23,6 +23,7 @@ from jaxde._core.state import State
 from jaxde._problem.evaluation import as_members
 from jaxde._problem.evaluator import Carry, Evaluator, ShapeEvaluator
 from jaxde.solve.loop import Run, Search, Setup
+from jaxde.solve.stored_traces import stored_call
 
 
 class Turn(Node):
@@ -92,6 +93,17 @@ def replay(
 
     `repeats` of the answered points came from memory, and are not charged to the budget.
     """
+    return stored_call(_replay, (phase, limits), packed_search, packed_start, answers, repeats)
+
+
+def _replay(
+    phase: int | None,
+    limits: int,
+    packed_search: Packed[Search],
+    packed_start: Packed[Setup] | Packed[Run],
+    answers: list[Answer],
+    repeats: Int[Array, ""] | None,
+) -> tuple[Packed[Run] | None, Request | None, Int[Array, " 4"]]:
     # Under `jax.disable_jit` these hold NumPy arrays.
     search, given, answers = jax.tree.map(
         jnp.asarray, (packed_search.unpacked(), packed_start.unpacked(), answers)

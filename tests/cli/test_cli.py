@@ -8,6 +8,7 @@ import pytest
 
 from jaxde import algorithms, benchmarks, initializers, rankings
 from jaxde.cli import _cache, main
+from jaxde.solve.stored_traces import TRACE_SUFFIX
 from jaxde.study import StudyError, load_results
 from tests.study.common import FILE, ROOT, save
 
@@ -40,8 +41,8 @@ def test_the_commands_cache_yields_to_the_users_and_is_pruned(tmp_path, monkeypa
     monkeypatch.setattr(_cache, "_CACHE_BYTES", 25)
     folder = tmp_path / "compiled"
     folder.mkdir()
-    for name in "abc":
-        (folder / f"{name}-cache").write_bytes(b"x" * 10)
+    for name in ("a-cache", "b-cache", "c" + TRACE_SUFFIX):
+        (folder / name).write_bytes(b"x" * 10)
     before = jax.config.jax_compilation_cache_dir
     try:
         for chosen, used in [(None, str(folder)), (str(tmp_path), str(tmp_path))]:
