@@ -13,6 +13,7 @@ import jax
 from jaxde._core.settings import Settings
 from jaxde.algorithms.base import ShrinkingGenerations
 from jaxde.algorithms.composite import Composite
+from jaxde.algorithms.lsrtde import LSRTDE
 from jaxde.algorithms.plan import Plan
 
 # Programs are traced one after another, so more threads than this would only wait.
@@ -42,8 +43,10 @@ def options_for(plan: Plan, on_one_core: bool) -> tuple[Option, ...]:
     options = _ON_ONE_CORE * on_one_core
     if isinstance(plan, Composite):
         return options + QUICKLY
-    # `QUICKLY` rounds the tangent in F's draw otherwise, which would change a named method's runs.
-    return options + _WITH_SAME_ROUNDING * isinstance(plan, ShrinkingGenerations)
+    if isinstance(plan, ShrinkingGenerations):
+        # `QUICKLY` rounds the tangent in a Cauchy F otherwise, which would change a run for a key.
+        return options + (QUICKLY if type(plan.method) is LSRTDE else _WITH_SAME_ROUNDING)
+    return options
 
 
 @functools.cache
