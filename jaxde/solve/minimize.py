@@ -218,7 +218,8 @@ def solve(
 def _on_device(result: Result) -> Result:
     """`jax.device_put`, which is slow for each array, or else a compiled call that is not."""
     arrays, structure = jax.tree.flatten(result)
-    if len(arrays) < _LEAST_ARRAYS_TO_COMPILE or np.ndim(result.fun) or is_traced(arrays):
+    shapes_recur = np.ndim(result.fun) == 0 and result.state.known is None
+    if len(arrays) < _LEAST_ARRAYS_TO_COMPILE or not shapes_recur or is_traced(arrays):
         return jax.device_put(result)
     return jax.tree.unflatten(structure, _unchanged(arrays))
 

@@ -19,6 +19,7 @@ import jax
 import jaxlib
 import numpy as np
 from jax.extend.core import Primitive
+from jax.sharding import AbstractMesh, Mesh
 
 from jaxde._problem.callables import Constant, HostFunction
 from jaxde._problem.programs import Program
@@ -71,6 +72,9 @@ class _Describer:
         return _digest([_name_of_class(type(value)), *self._parts(value)])
 
     def _parts(self, value: Any) -> Iterable[str]:
+        mesh = value.sharding.mesh if isinstance(value, jax.core.ShapedArray) else value
+        if isinstance(mesh, Mesh | AbstractMesh) and not mesh.empty:
+            raise _Unknown  # A stored program is lowered for one device.
         if isinstance(value, _PLAIN) or type(value).__name__ in _SHOWN_IN_FULL:
             return [repr(value)]
         if isinstance(value, Primitive) and value in _primitives_of_jax():

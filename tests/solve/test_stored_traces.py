@@ -127,6 +127,11 @@ def test_what_could_change_unseen_has_no_name(monkeypatch):
     assert name_of(lambda x: own.bind(x).sum()) is None
     assert name_of(lambda x: jax.pure_callback(np.sum, x[0], x)) is None
 
+    mesh = jax.sharding.Mesh(np.array(jax.devices()[:1]), ("rows",))
+    spread = jax.shard_map(jnp.sin, mesh=mesh, in_specs=jax.P("rows"), out_specs=jax.P("rows"))
+    assert name_of(lambda x: spread(x).sum()) is None
+    assert signature.signature(mesh) is None
+
     class Mine(jaxde.DE):
         pass
 
