@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxde._core import checks as check
 from jaxde._core.box import Box
-from jaxde._core.branching import when
+from jaxde._core.fusion import computed_once
 from jaxde._core.members import Members, row_numbers, take
 from jaxde._core.pytree import tree_where
 from jaxde._core.random import Sampler
@@ -132,12 +132,9 @@ class RDE26(LSRTDE):
         ordered = (t >= _ORDERED_FROM) & (
             rng.uniform(shape[:1], box.dtype) * (1 - t) < memory.ordered_gain
         )
-
-        def with_ordered(usual: Donors) -> Donors:
-            return tree_where(ordered, self.draw_ordered_donors(state, rng, usual.parent), usual)
-
         usual = self.draw_donors(state, rng)
-        F, CR, parent, pbest, r1, r2 = when(t >= _ORDERED_FROM, with_ordered, usual)
+        donors = tree_where(ordered, self.draw_ordered_donors(state, rng, usual.parent), usual)
+        F, CR, parent, pbest, r1, r2 = jax.tree.map(computed_once, donors)
 
         # Sorting only decides which of the three donors is the one that is subtracted.
         first, second = best.take(pbest), queued.take(r1)
