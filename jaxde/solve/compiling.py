@@ -11,7 +11,6 @@ from typing import Any
 import jax
 
 from jaxde._core.settings import Settings
-from jaxde.algorithms.base import ShrinkingGenerations
 from jaxde.algorithms.composite import Composite
 from jaxde.algorithms.lsrtde import LSRTDE
 from jaxde.algorithms.plan import Plan
@@ -20,14 +19,14 @@ from jaxde.algorithms.plan import Plan
 _THREADS = 4
 
 Option = tuple[str, Any]
-_WITH_SAME_ROUNDING: tuple[Option, ...] = (
+# On a CPU these halve the time to compile, and make a large kernel about a tenth slower.
+QUICKLY: tuple[Option, ...] = (
+    ("xla_cpu_use_fusion_emitters", False),
     ("xla_backend_optimization_level", 1),
     ("xla_llvm_disable_expensive_passes", True),
     ("xla_cpu_parallel_codegen_split_count", 4),
     ("xla_cpu_scheduler_type", "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"),
 )
-# On a CPU these halve the time to compile, and make a large kernel about a tenth slower.
-QUICKLY = (("xla_cpu_use_fusion_emitters", False), *_WITH_SAME_ROUNDING)
 # Do not ask for 512-bit vectors: they are faster, but JAX 0.10 miscompiles SHADE with them.
 _ON_ONE_CORE: tuple[Option, ...] = (("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),)
 
@@ -40,13 +39,10 @@ def jit_with(function: Callable[..., Any], options: tuple[Option, ...], **settin
 
 def options_for(plan: Plan, on_one_core: bool) -> tuple[Option, ...]:
     """How a plan's iterations are compiled for a CPU."""
-    options = _ON_ONE_CORE * on_one_core
-    if isinstance(plan, Composite):
-        return options + QUICKLY
-    if isinstance(plan, ShrinkingGenerations):
-        # `QUICKLY` rounds the tangent in a Cauchy F otherwise, which would change a run for a key.
-        return options + (QUICKLY if type(plan.method) is LSRTDE else _WITH_SAME_ROUNDING)
-    return options
+    # A composite has many small kernels, and would wait too long for them. So would L-SRTDE. Other
+    # named methods must not get those options: they round F differently, which changes the run.
+    is_large = isinstance(plan, Composite) or type(getattr(plan, "method", None)) is LSRTDE
+    return _ON_ONE_CORE * on_one_core + QUICKLY * is_large
 
 
 @functools.cache
