@@ -1,7 +1,6 @@
 """Ask for points, evaluate them anywhere, and tell their values."""
 
 import warnings
-from contextlib import AbstractContextManager
 from typing import Any
 
 import jax
@@ -76,7 +75,7 @@ class AskTell:
         self.problem = Problem(ELSEWHERE, bounds, integrality=integrality, constraints=constraints)
         self._space = self.problem.space
         self.algorithm = chosen_algorithm(algorithm, state)
-        self._dtype = None if state is None else state.best.x.dtype
+        self._precision = host_precision(self.problem, state and state.best.x.dtype)
         reported, known = (None, None) if state is None else (state.reported, state.known)
         options = {"key": key, "max_evals": max_evals, "x0": x0, "history": history}
         with self._precision():
@@ -179,9 +178,6 @@ class AskTell:
             return Scores(value)
         signed = told_values(*violations, shape).reshape(-1)
         return Scores(value, np.maximum(signed, 0), signed[:, None])
-
-    def _precision(self) -> AbstractContextManager:
-        return host_precision(self.problem, self._dtype)
 
     def _require_running(self) -> None:
         if self.done:

@@ -86,7 +86,7 @@ def load_state(path: str | os.PathLike[str], algorithm: Optimizer, problem: Prob
     planned = int(arrays.pop("planned_evals")) if "planned_evals" in arrays else None
     reported, known = (_pop_points(arrays, name) for name in ("reported", "known"))
     algorithm = algorithm.for_state(x.shape[-2], planned)
-    with host_precision(problem, x.dtype):
+    with host_precision(problem, x.dtype)():
         plan = algorithm.plan(Context(problem, planned or UNLIMITED))
         template = _fitting_template(str(path), arrays, plan, problem)
     # Without x64, JAX would round the float64 state of a host objective.

@@ -2,12 +2,13 @@
 
 import contextlib
 import dataclasses
-from typing import Any, NamedTuple
+import functools
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
-from jax.typing import ArrayLike
-from jaxtyping import Array, Bool, Float, Int, Key
+from jaxtyping import Array, Bool, Float, Key
 
 from jaxde._core.members import Members
 from jaxde._core.packing import Packed
@@ -19,32 +20,37 @@ from jaxde._problem.problem import Problem
 from jaxde.solve.compiling import jit_with, options_for
 from jaxde.solve.engines import usable_devices
 from jaxde.solve.evaluated import Evaluated, Reported, charged
+from jaxde.solve.inline import inline_cpu
 from jaxde.solve.loop import Run, Search, Setup
 from jaxde.solve.repeats import KnownPoints, Points
-from jaxde.solve.replay import Answer, Request, Signals, replay
+from jaxde.solve.replay import NO_RUN, Answer, Progress, Request, Signals, progress_of, replay
 from jaxde.solve.stopping import Status
 
+_SIGNALS = len(Signals._fields)
 
-def host_precision(problem: Problem, dtype: object = None) -> contextlib.AbstractContextManager:
+
+def host_precision(
+    problem: Problem, dtype: object = None
+) -> Callable[[], contextlib.AbstractContextManager]:
     """The x64 setting to search under: float64 for plain Python, unless a state has `dtype`."""
     if not problem.on_host or problem.bounds.flat_lower.dtype != np.float64:
-        return contextlib.nullcontext()
-    return jax.enable_x64(dtype != np.float32)
+        return contextlib.nullcontext
+    return functools.partial(jax.enable_x64, dtype != np.float32)
 
 
-class _Replayed(NamedTuple):
-    """What a replay has returned, with the signals and the request's points read by Python."""
+class _Replayed:
+    """What a replay has returned, with the `Signals` and the request's points read by Python.
 
-    run: Packed[Run] | None
-    request: Request | None
-    device_signals: Int[Array, " 4"]
-    signals: Signals
-    points: Points
+    Attributes:
+        wanted: The points that are to be evaluated.
+    """
 
-    @property
-    def wanted(self) -> Points:
-        """The points that are to be evaluated."""
-        return self.points[: self.signals.wanted]
+    def __init__(self, progress: Progress, request: Request | None) -> None:
+        self.progress, self.request = progress, request
+        signals = np.asarray(progress.words)[:_SIGNALS].tolist()
+        self.status, self.phase, wanted, self.is_last = signals
+        self.points = np.asarray(() if request is None else request.points)
+        self.wanted = self.points[:wanted]
 
 
 class HostRun:
@@ -54,26 +60,28 @@ class HostRun:
 
     Attributes:
         iterations: How often `run` has changed.
-        status: The status of `run`.
+        status: The `Status` of `run`, as a number.
         request: What it needs next, or None once it has ended.
     """
 
     def __init__(self, search: Search, start: Setup | Run, known: Reported | None = None) -> None:
         self._space = search.problem.space
         self._search = search.replace(problem=without_functions(search.problem))
-        self._packed_search = jax.device_put(Packed.of(self._search))
         # Waking XLA's other threads would take longer than one iteration does.
         is_cpu = usable_devices()[0].platform == "cpu"
         options = options_for(search.plan, on_one_core=True) if is_cpu else ()
-        self._compiled = jit_with(replay, options, static_argnames=("phase", "limits"))
+        place = inline_cpu() if is_cpu else None
+        placed = {} if place is None else {"in_shardings": place, "out_shardings": place}
+        self._compiled = jit_with(replay, options, static_argnames=("phase", "limits"), **placed)
+        self._packed_search = jax.device_put(Packed.of(self._search), place)
         self._answers: list[Answer] = []
-        self._start: Packed[Any] = Packed.of(start)
+        self._start = progress_of(start)
         self._limits = _limits_in(start.state) if isinstance(start, Run) else None
         self._known = KnownPoints.of(search.problem, known)
         self._phase: int | None = None
-        self.iterations, self.status = 0, Status.RUNNING
+        self.iterations, self.status = 0, int(Status.RUNNING)
         if isinstance(start, Run):
-            self._move_to(self._start, start.status, start.phase)
+            self._move_to(self._start, int(start.status), int(start.phase))
         self._ask()
 
     @property
@@ -81,7 +89,7 @@ class HostRun:
         """The run after its last whole iteration, or None during the first population."""
         if self._phase is None:
             return None
-        return self._start.unpacked().replace(status=np.asarray(self.status, np.int32))
+        return self._unpacked_start().replace(status=np.asarray(self.status, np.int32))
 
     @property
     def avoids_repeats(self) -> bool:
@@ -94,7 +102,7 @@ class HostRun:
 
     def points(self) -> tuple[Points, Key[Array, " n"] | None]:
         """The points to evaluate now, read-only, and their keys if the objective takes any."""
-        return self._asked, None if self.request is None else self.request.keys
+        return self._asked, None if self.request is None else _keys_of(self.request)
 
     def answer(self, scores: Scores, points: Points | None = None) -> None:
         """Give the scores of `points()`, or of as many other points, and go to the next request."""
@@ -106,7 +114,7 @@ class HostRun:
                 copies = self.are_same(pending.points, asked[row]) if self._known else row
                 batch[copies] = points[row]
             request = dataclasses.replace(self.request, points=batch)  # type: ignore[arg-type]
-            pending, asked = pending._replace(request=request, points=batch), points
+            pending, asked = _Replayed(pending.progress, request), points
         if self._known is not None:
             self._known.remember(self._space.decode(asked), scores)
             scores = self._known.scores(self._space.decode(pending.wanted), len(asked))
@@ -119,21 +127,21 @@ class HostRun:
         if self._known is not None:
             self._known.remember(self._space.decode(evaluated.points), evaluated.scores)
             self._known.end_iteration()
-        state = charged(jax.device_get(self.run.state), evaluated)
+        state = charged(self.run.state, evaluated)
         run = _assess(self._search, state)
-        self._move_to(Packed.of(run), run.status, run.phase)
+        self._move_to(progress_of(run), int(run.status), int(run.phase))
         self._ask()
 
     def other_points(self, number: int, at_random: bool) -> list[tuple[np.ndarray, Array | None]]:
         """Points that the method might have asked for instead, or else points around the best."""
         assert self.request is not None
-        start = Packed.of(_with_other_draws(self._start.unpacked(), number + 1))
-        other = self._replay_from(start)
+        start = _with_other_draws(self._unpacked_start(), number + 1)
+        other = self._replay_from(progress_of(start))
         other = self._pending if other.request is None else other
         request, points, own = other.request or self.request, other.wanted, self._pending.wanted
         if at_random or not request.takes_any_points or not len(points):
             points = self._near(own[0], len(own), np.random.default_rng(number))
-        keys = request.keys
+        keys = _keys_of(request)
         return [(point, None if keys is None else keys[row]) for row, point in enumerate(points)]
 
     def are_same(self, points: Points, point: Float[np.ndarray, " dim"]) -> Bool[np.ndarray, " n"]:
@@ -146,6 +154,9 @@ class HostRun:
     def knows(self, point: Float[np.ndarray, " dim"]) -> bool:
         """Whether a point would be answered from memory."""
         return self._known is not None and not self._known.unknown(self._space.decode(point[None]))
+
+    def _unpacked_start(self) -> Any:
+        return self._start.unpacked()[1]
 
     def _near(self, point: np.ndarray, count: int, rng: np.random.Generator) -> Points:
         box = jax.device_get(self._space.box)
@@ -162,13 +173,12 @@ class HostRun:
             self._limits = self._limits or constraints.shape[1]
         padded: Any = (
             _padded(value, (rows, *value.shape[1:]), dtype),
-            _padded(violation, (rows,), dtype),
-            _padded(constraints, (rows, self._limits or 1), dtype),
+            None if violation is None else _padded(violation, (rows,), dtype),
+            None if constraints is None else _padded(constraints, (rows, self._limits or 1), dtype),
         )
         if self._answers and not self._answers[-1].is_last:
             self._answers.pop()
-        is_last = bool(pending.signals.is_last)
-        self._answers.append(Answer(pending.request, pending.device_signals, padded, is_last))
+        self._answers.append(Answer(pending.request, padded, bool(pending.is_last)))
 
     def _ask(self) -> None:
         pending = self._replay()
@@ -183,8 +193,8 @@ class HostRun:
         """Go on until there are points that need the objective, or the run ends."""
         while self.status == Status.RUNNING:
             phase, replayed = self._phase, self._replay_from(self._start)
-            if replayed.run is not None:
-                self._move_to(replayed.run, replayed.signals.status, replayed.signals.phase)
+            if replayed.status != NO_RUN:
+                self._move_to(replayed.progress, replayed.status, replayed.phase)
                 is_exhausted = self._known is not None and self._known.end_iteration()
                 if is_exhausted and self.status == Status.RUNNING:
                     self.status = Status.EXHAUSTED
@@ -192,7 +202,7 @@ class HostRun:
                     continue
             if replayed.request is None:
                 continue
-            if not replayed.signals.wanted:
+            if not len(replayed.wanted):
                 self._add(replayed, self._no_scores())
             elif not self._known or self._known.unknown(x := self._space.decode(replayed.wanted)):
                 return replayed
@@ -200,17 +210,14 @@ class HostRun:
                 self._add(replayed, self._known.scores(x))
         return None
 
-    def _replay_from(self, start: Packed[Any]) -> _Replayed:
+    def _replay_from(self, start: Progress) -> _Replayed:
         limits, repeats = self._limits or 1, self._known and np.int32(self._known.repeats)
-        run, request, signals = self._compiled(
-            self._packed_search, start, self._answers, self._phase, limits, repeats
+        return _Replayed(
+            *self._compiled(self._packed_search, start, self._answers, self._phase, limits, repeats)
         )
-        points = np.asarray(() if request is None else request.points)
-        return _Replayed(run, request, signals, Signals(*np.asarray(signals).tolist()), points)
 
-    def _move_to(self, run: Packed[Run], status: ArrayLike, phase: ArrayLike) -> None:
-        self._start, self._answers = run, []
-        self.status, self._phase = Status(int(status)), int(phase)  # type: ignore[arg-type]
+    def _move_to(self, run: Progress, status: int, phase: int) -> None:
+        self._start, self._answers, self.status, self._phase = run, [], status, phase
         self.iterations += 1
 
     def _no_scores(self) -> Scores:
@@ -222,6 +229,12 @@ class HostRun:
         if not self._search.problem.constraints:
             return Scores(np.empty((0, *each)))
         return Scores(np.empty((0, *each)), np.empty(0), np.empty((0, self._limits or 1)))
+
+
+def _keys_of(request: Request) -> Key[Array, " n"] | None:
+    if request.key_data is None:
+        return None
+    return jax.random.wrap_key_data(np.asarray(request.key_data), impl="threefry2x32")
 
 
 def _with_other_draws(start: Setup | Run, number: int) -> Setup | Run:
@@ -238,11 +251,7 @@ def _with_other_draws(start: Setup | Run, number: int) -> Setup | Run:
     return jax.tree.map(vary, start, is_leaf=lambda node: isinstance(node, Stream))
 
 
-def _padded(
-    scores: np.ndarray | None, shape: tuple[int, ...], dtype: np.dtype
-) -> np.ndarray | None:
-    if scores is None:
-        return None
+def _padded(scores: np.ndarray, shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     if scores.shape == shape and scores.dtype == dtype:
         return scores
     padded = np.full(shape, np.nan, dtype)

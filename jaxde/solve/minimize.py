@@ -182,7 +182,7 @@ def solve(
     dtype = None if state is None else state.best.x.dtype
 
     # A host objective is searched in float64, but the user's own code keeps the user's settings.
-    with host_precision(problem, dtype) if from_python else contextlib.nullcontext():
+    with host_precision(problem, dtype)() if from_python else contextlib.nullcontext():
         request = checked_runs(
             problem,
             algorithm,

@@ -11,19 +11,22 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import Array, Float, Int, Key, PyTree
+from jaxtyping import Array, Float, Int, PyTree, UInt32
 
 from jaxde._core.history import Record
 from jaxde._core.members import Members
 from jaxde._core.packing import Packed
-from jaxde._core.pytree import Node, static
+from jaxde._core.pytree import Node, array_module, static
 from jaxde._core.random import Sampler
 from jaxde._core.state import State
 from jaxde._problem.evaluation import as_members
 from jaxde._problem.evaluator import Carry, Evaluator, ShapeEvaluator
 from jaxde.solve.loop import Run, Search, Setup
 from jaxde.solve.stored_traces import stored_call
+
+NO_RUN = -1
 
 
 class Turn(Node):
@@ -35,19 +38,29 @@ class Turn(Node):
 
 
 class Signals(NamedTuple):
-    """What Python reads after a replay. It is one array on the device, since each read takes time.
+    """What Python reads after a replay.
 
     Attributes:
-        status: The status of the run, if an iteration is complete.
-        phase: The run's next phase, likewise.
+        status: The status of the run if an iteration is complete, and else `NO_RUN`.
+        phase: The run's next phase.
         wanted: How many of the request's points are to be evaluated.
         is_last: Whether the request ends an evaluation of one point at a time, or is a whole batch.
     """
 
-    status: Any
-    phase: Any
-    wanted: Any
-    is_last: Any
+    status: Any = 0
+    phase: Any = 0
+    wanted: Any = 0
+    is_last: Any = 0
+
+
+# The signals come first, so that Python can read them without unpacking the rest.
+Progress = Packed[tuple[Signals, Setup | Run | None]]
+
+
+def progress_of(start: Setup | Run | None, *signals: ArrayLike) -> Progress:
+    """Pack where a run stands, together with the fields of `Signals`."""
+    xp = array_module((start, signals))
+    return Packed.of((Signals(*(xp.asarray(s, np.int32) for s in Signals(*signals))), start))
 
 
 @jax.tree_util.register_dataclass
@@ -56,7 +69,7 @@ class Request:
     """Points in search coordinates, and the turn and the notes that their answer is to bring."""
 
     points: Float[Array, "n dim"]
-    keys: Key[Array, " n"] | None
+    key_data: UInt32[Array, "n 2"] | None
     context: Packed[tuple[Turn | None, PyTree]]
     takes_any_points: bool = static()
 
@@ -64,10 +77,9 @@ class Request:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass
 class Answer:
-    """A request, the `Signals` that came with it, and the scores of its points."""
+    """A request and the scores of its points, which are NaN for those that were not wanted."""
 
     request: Request
-    signals: Int[Array, " 4"]
     scores: tuple[Array, Array | None, Array | None]
     is_last: bool = static()
 
@@ -83,30 +95,30 @@ class _Unanswered(Exception):
 
 def replay(
     packed_search: Packed[Search],
-    packed_start: Packed[Setup] | Packed[Run],
+    progress: Progress,
     answers: list[Answer],
     phase: int | None,
     limits: int,
     repeats: Int[Array, ""] | None,
-) -> tuple[Packed[Run] | None, Request | None, Int[Array, " 4"]]:
-    """The run if the answers complete an iteration, the next request in its phase, and `Signals`.
+) -> tuple[Progress, Request | None]:
+    """The run if the answers complete an iteration, and the next request in its phase.
 
     `repeats` of the answered points came from memory, and are not charged to the budget.
     """
-    return stored_call(_replay, (phase, limits), packed_search, packed_start, answers, repeats)
+    return stored_call(_replay, (phase, limits), packed_search, progress, answers, repeats)
 
 
 def _replay(
     phase: int | None,
     limits: int,
     packed_search: Packed[Search],
-    packed_start: Packed[Setup] | Packed[Run],
+    progress: Progress,
     answers: list[Answer],
     repeats: Int[Array, ""] | None,
-) -> tuple[Packed[Run] | None, Request | None, Int[Array, " 4"]]:
+) -> tuple[Progress, Request | None]:
     # Under `jax.disable_jit` these hold NumPy arrays.
     search, given, answers = jax.tree.map(
-        jnp.asarray, (packed_search.unpacked(), packed_start.unpacked(), answers)
+        jnp.asarray, (packed_search.unpacked(), progress.unpacked()[1], answers)
     )
     start = given.state if isinstance(given, Run) else given
 
@@ -125,11 +137,9 @@ def _replay(
         run = search.assess(_refunded(start, run.state, repeats))
     if run is not None and phase is not None and answers:
         asked = attempt(run.state, [])[1]
-    of_run = (0, 0) if run is None else (run.status, run.phase)
+    of_run = (NO_RUN, 0) if run is None else (run.status, run.phase)
     of_request = (0, 0) if asked is None else (asked.wanted, asked.is_last)
-    signals = jnp.stack([jnp.asarray(signal, jnp.int32) for signal in (*of_run, *of_request)])
-    request = None if asked is None else asked.request
-    return None if run is None else Packed.of(run), request, signals
+    return progress_of(run, *of_run, *of_request), None if asked is None else asked.request
 
 
 def _refunded(start: Setup | State, state: State, repeats: Int[Array, ""]) -> State:
@@ -193,7 +203,7 @@ class _Replaying(Evaluator):
         turn: Turn | None = None,
         notes: PyTree = None,
     ) -> _Unanswered:
-        keys = rng.keys(len(points)) if self.problem.stochastic else None
+        keys = jax.random.key_data(rng.keys(len(points))) if self.problem.stochastic else None
         return _Unanswered(
             Request(points, keys, Packed.of((turn, notes)), self.takes_any_points),
             wanted=jnp.clip(jnp.asarray(count, jnp.int32), 0, len(points)),
@@ -203,5 +213,4 @@ class _Replaying(Evaluator):
     def _members(self, answer: Answer) -> Members:
         value, violation, constraints = answer.scores
         constraints = constraints if self.with_constraints else None
-        wanted = Signals(*answer.signals).wanted
-        return as_members(answer.request.points, wanted, value, violation, constraints)
+        return as_members(answer.request.points, len(value), value, violation, constraints)

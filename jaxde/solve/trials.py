@@ -85,7 +85,7 @@ class TrialQueue:
         """RUNNING, or why the run has ended."""
         if self._has_reached_target:
             return Status.TARGET_REACHED
-        return Status.MAX_EVALS if self.done and self.host.request else self.host.status
+        return Status.MAX_EVALS if self.done and self.host.request else Status(self.host.status)
 
     @property
     def remaining(self) -> int:
@@ -108,7 +108,7 @@ class TrialQueue:
     def suggest(self, may_repeat: bool = False) -> Trial | None:
         """The next point. If a discrete space has no more, it is one that is out, or None."""
         if self._unsuggested:
-            row = self._unsuggested.pop(0)
+            row, self._unsuggested = self._unsuggested[0], self._unsuggested[1:]
             point, key = self._points[row], None if self._keys is None else self._keys[row]
             self._row_of[self._suggested] = row
         elif (extra := self._extra()) is not None:
@@ -174,7 +174,9 @@ class TrialQueue:
         self._row_of: dict[int, int] = {}
         self._extras: list[tuple[np.ndarray, Array | None]] = []
         self._points, self._keys = self.host.points()
-        self._unsuggested = list(range(len(self._points)))
+        self._unsuggested: Sequence[int] = range(len(self._points))
+        if not (self._spare or self._out):
+            return
         for index in reversed(range(len(self._spare))):
             if (row := self._claim_row(self._spare[index].points[0])) is not None:
                 self._scored[row] = self._spare.pop(index)
@@ -183,8 +185,9 @@ class TrialQueue:
                 self._row_of[number] = row
 
     def _claim_row(self, point: np.ndarray) -> int | None:
-        matches = self.host.are_same(self._points[self._unsuggested], point)
-        return self._unsuggested.pop(int(np.argmax(matches))) if matches.any() else None
+        self._unsuggested = rows = list(self._unsuggested)
+        matches = self.host.are_same(self._points[rows], point)
+        return rows.pop(int(np.argmax(matches))) if matches.any() else None
 
     def _close_batches(self) -> None:
         while self.host.request is not None:
