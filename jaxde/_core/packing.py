@@ -63,6 +63,10 @@ class Packed(Generic[Tree]):
     others: tuple[Array, ...]
     layout: _Layout = dataclasses.field(metadata={"static": True})
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        # JAX would restore float64 arrays as float32 where x64 is off.
+        return Packed, (*jax.tree.map(_detached, (self.words, self.others)), self.layout)
+
     @classmethod
     def of(cls, tree: Tree) -> Self:
         """Pack a pytree, on the host or under `jit`."""
@@ -93,7 +97,9 @@ class Packed(Generic[Tree]):
 
 def _detached(leaf: Any) -> Any:
     """An array that belongs to no device, unless it is a tracer."""
-    return leaf if isinstance(leaf, jax.core.Tracer) else jax.device_get(leaf)
+    if leaf is None or isinstance(leaf, jax.core.Tracer):
+        return leaf
+    return np.asarray(leaf) if isinstance(jnp.result_type(leaf), np.dtype) else jax.device_get(leaf)
 
 
 def _integer(dtype: np.dtype) -> np.dtype:

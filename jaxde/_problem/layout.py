@@ -182,6 +182,8 @@ class Layout:
 
     def unflatten(self, flat: Any) -> Any:
         """Rebuild the user's variables from (..., size); leading axes go on every one."""
+        if self.is_vector:
+            return flat
         leaves = self._pieces(flat)
         if self.kinds:
             parts = zip(self.kinds, leaves, _paths(self.treedef), strict=True)

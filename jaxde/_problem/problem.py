@@ -164,14 +164,16 @@ class Problem(Node):
         size = self.chunk_size or len(points)
         if self.batched and size >= len(points) and self.n_objectives == 1:
             keys = None if keys is None else keys[: len(points)]
-            call = Call(self._arguments(points.copy(), keys), self._converter((len(points),)))
+            call = Call(
+                self._arguments(points.copy(), keys, self.args), self._converter((len(points),))
+            )
             return call_all(self.objective, [call])[0].astype(points.dtype, copy=False)
         rows: Any = range(len(points))
         if self.batched:
             rows = [slice(start, min(start + size, len(points))) for start in rows[::size]]
         calls = [
             Call(
-                self._arguments(points[row].copy(), None if keys is None else keys[row]),
+                self._arguments(points[row].copy(), None if keys is None else keys[row], self.args),
                 self._converter(points[row].shape[:-1]),
             )
             for row in rows
@@ -186,14 +188,14 @@ class Problem(Node):
             return functools.partial(objective_values, shape=shape)
         return functools.partial(objective_vectors, batch=shape, length=self.n_objectives)
 
-    def _arguments(self, flat: Any, key: Any) -> tuple[Any, ...]:
+    def _arguments(self, flat: Any, key: Any, args: tuple[Any, ...]) -> tuple[Any, ...]:
         x = self.bounds.layout.unflatten(flat)
-        args = self.args if self.on_host else release_constants(self.args)
         return (x, key, *args) if self.stochastic else (x, *args)
 
     def _batch_values(self, points: jax.Array, keys: jax.Array | None) -> jax.Array:
         def value(flat: jax.Array, key: jax.Array | None) -> jax.Array:
-            output = self.objective(*self._arguments(flat, key))
+            args = self.args if self.on_host else release_constants(self.args)
+            output = self.objective(*self._arguments(flat, key, args))
             return jnp.asarray(self._converter(flat.shape[:-1])(output), flat.dtype)
 
         return value(points, keys) if self.batched else jax.vmap(value)(points, keys)

@@ -30,7 +30,7 @@ from jaxde._problem.vectors import require_one_length
 from jaxde.algorithms import Optimizer
 from jaxde.algorithms.plan import Context, Plan, Start
 from jaxde.solve.evaluated import Reported, charged
-from jaxde.solve.host import host_precision
+from jaxde.solve.host import host_precision, with_x64
 from jaxde.solve.loop import Search, Setup
 
 FORMAT_VERSION = 1
@@ -86,7 +86,7 @@ def load_state(path: str | os.PathLike[str], algorithm: Optimizer, problem: Prob
     planned = int(arrays.pop("planned_evals")) if "planned_evals" in arrays else None
     reported, known = (_pop_points(arrays, name) for name in ("reported", "known"))
     algorithm = algorithm.for_state(x.shape[-2], planned)
-    with host_precision(problem, x.dtype)():
+    with with_x64(host_precision(problem, x.dtype)):
         plan = algorithm.plan(Context(problem, planned or UNLIMITED))
         template = _fitting_template(str(path), arrays, plan, problem)
     # Without x64, JAX would round the float64 state of a host objective.

@@ -2,8 +2,6 @@
 
 import contextlib
 import dataclasses
-import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,46 +9,32 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Key
 
 from jaxde._core.members import Members
-from jaxde._core.packing import Packed
 from jaxde._core.random import Stream
 from jaxde._core.state import State
 from jaxde._problem.callables import host_objective
 from jaxde._problem.evaluation import Scores
 from jaxde._problem.problem import Problem
-from jaxde.solve.compiling import jit_with, options_for
-from jaxde.solve.engines import usable_devices
 from jaxde.solve.evaluated import Evaluated, Reported, charged
-from jaxde.solve.inline import inline_cpu
 from jaxde.solve.loop import Run, Search, Setup
 from jaxde.solve.repeats import KnownPoints, Points
-from jaxde.solve.replay import NO_RUN, Answer, Progress, Request, Signals, progress_of, replay
+from jaxde.solve.replay import NO_RUN, Answer, Progress, Request, progress_of
+from jaxde.solve.replayer import Replayed, Replayer
 from jaxde.solve.stopping import Status
 
-_SIGNALS = len(Signals._fields)
+_RUNNING = int(Status.RUNNING)
 
 
-def host_precision(
-    problem: Problem, dtype: object = None
-) -> Callable[[], contextlib.AbstractContextManager]:
-    """The x64 setting to search under: float64 for plain Python, unless a state has `dtype`."""
+def host_precision(problem: Problem, dtype: object = None) -> bool | None:
+    """The x64 setting to search under: on for plain Python, unless a state has another `dtype`."""
     if not problem.on_host or problem.bounds.flat_lower.dtype != np.float64:
-        return contextlib.nullcontext
-    return functools.partial(jax.enable_x64, dtype != np.float32)
+        return None
+    return bool(dtype != np.float32)
 
 
-class _Replayed:
-    """What a replay has returned, with the `Signals` and the request's points read by Python.
-
-    Attributes:
-        wanted: The points that are to be evaluated.
-    """
-
-    def __init__(self, progress: Progress, request: Request | None) -> None:
-        self.progress, self.request = progress, request
-        signals = np.asarray(progress.words)[:_SIGNALS].tolist()
-        self.status, self.phase, wanted, self.is_last = signals
-        self.points = np.asarray(() if request is None else request.points)
-        self.wanted = self.points[:wanted]
+def with_x64(setting: bool | None) -> contextlib.AbstractContextManager:
+    """Hold JAX's x64 setting. None leaves it as it is."""
+    is_held = setting is None or setting == jax.enable_x64.value
+    return contextlib.nullcontext() if is_held else jax.enable_x64(setting)
 
 
 class HostRun:
@@ -67,19 +51,13 @@ class HostRun:
     def __init__(self, search: Search, start: Setup | Run, known: Reported | None = None) -> None:
         self._space = search.problem.space
         self._search = search.replace(problem=without_functions(search.problem))
-        # Waking XLA's other threads would take longer than one iteration does.
-        is_cpu = usable_devices()[0].platform == "cpu"
-        options = options_for(search.plan, on_one_core=True) if is_cpu else ()
-        place = inline_cpu() if is_cpu else None
-        placed = {} if place is None else {"in_shardings": place, "out_shardings": place}
-        self._compiled = jit_with(replay, options, static_argnames=("phase", "limits"), **placed)
-        self._packed_search = jax.device_put(Packed.of(self._search), place)
+        self._replayer = Replayer(self._search)
         self._answers: list[Answer] = []
         self._start = progress_of(start)
         self._limits = _limits_in(start.state) if isinstance(start, Run) else None
         self._known = KnownPoints.of(search.problem, known)
         self._phase: int | None = None
-        self.iterations, self.status = 0, int(Status.RUNNING)
+        self.iterations, self.status = 0, _RUNNING
         if isinstance(start, Run):
             self._move_to(self._start, int(start.status), int(start.phase))
         self._ask()
@@ -114,7 +92,7 @@ class HostRun:
                 copies = self.are_same(pending.points, asked[row]) if self._known else row
                 batch[copies] = points[row]
             request = dataclasses.replace(self.request, points=batch)  # type: ignore[arg-type]
-            pending, asked = _Replayed(pending.progress, request), points
+            pending, asked = Replayed(pending.progress, request), points
         if self._known is not None:
             self._known.remember(self._space.decode(asked), scores)
             scores = self._known.scores(self._space.decode(pending.wanted), len(asked))
@@ -165,7 +143,7 @@ class HostRun:
         points = (center + steps * box.width).astype(box.dtype)
         return np.clip(points, box.lower, box.upper) if box.bounded else points
 
-    def _add(self, pending: _Replayed, scores: Scores) -> None:
+    def _add(self, pending: Replayed, scores: Scores) -> None:
         assert pending.request is not None
         value, violation, constraints = scores
         rows, dtype = len(pending.points), pending.points.dtype
@@ -189,16 +167,16 @@ class HostRun:
         if self._known is not None:
             self._asked = self._asked[self._known.unknown(self._space.decode(self._asked))]
 
-    def _replay(self) -> _Replayed | None:
+    def _replay(self) -> Replayed | None:
         """Go on until there are points that need the objective, or the run ends."""
-        while self.status == Status.RUNNING:
+        while self.status == _RUNNING:
             phase, replayed = self._phase, self._replay_from(self._start)
             if replayed.status != NO_RUN:
                 self._move_to(replayed.progress, replayed.status, replayed.phase)
                 is_exhausted = self._known is not None and self._known.end_iteration()
-                if is_exhausted and self.status == Status.RUNNING:
+                if is_exhausted and self.status == _RUNNING:
                     self.status = Status.EXHAUSTED
-                if self.status != Status.RUNNING or self._phase != phase:
+                if self.status != _RUNNING or self._phase != phase:
                     continue
             if replayed.request is None:
                 continue
@@ -210,11 +188,9 @@ class HostRun:
                 self._add(replayed, self._known.scores(x))
         return None
 
-    def _replay_from(self, start: Progress) -> _Replayed:
+    def _replay_from(self, start: Progress) -> Replayed:
         limits, repeats = self._limits or 1, self._known and np.int32(self._known.repeats)
-        return _Replayed(
-            *self._compiled(self._packed_search, start, self._answers, self._phase, limits, repeats)
-        )
+        return self._replayer(start, self._answers, self._phase, limits, repeats)
 
     def _move_to(self, run: Progress, status: int, phase: int) -> None:
         self._start, self._answers, self.status, self._phase = run, [], status, phase
@@ -234,7 +210,7 @@ class HostRun:
 def _keys_of(request: Request) -> Key[Array, " n"] | None:
     if request.key_data is None:
         return None
-    return jax.random.wrap_key_data(np.asarray(request.key_data), impl="threefry2x32")
+    return jax.random.wrap_key_data(jax.device_get(request.key_data), impl="threefry2x32")
 
 
 def _with_other_draws(start: Setup | Run, number: int) -> Setup | Run:

@@ -1,6 +1,5 @@
 """`minimize`, and the checks that it shares with `pareto`."""
 
-import contextlib
 import os
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -19,7 +18,7 @@ from jaxde.solve.control import Control
 from jaxde.solve.derivatives import differentiable
 from jaxde.solve.driver import drive, is_tracing
 from jaxde.solve.engines import usable_devices
-from jaxde.solve.host import host_precision
+from jaxde.solve.host import host_precision, with_x64
 from jaxde.solve.host_engines import HostEngine, host_engine
 from jaxde.solve.journal import Journal
 from jaxde.solve.request import (
@@ -182,7 +181,7 @@ def solve(
     dtype = None if state is None else state.best.x.dtype
 
     # A host objective is searched in float64, but the user's own code keeps the user's settings.
-    with host_precision(problem, dtype)() if from_python else contextlib.nullcontext():
+    with with_x64(host_precision(problem, dtype) if from_python else None):
         request = checked_runs(
             problem,
             algorithm,

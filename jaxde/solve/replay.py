@@ -73,6 +73,10 @@ class Request:
     context: Packed[tuple[Turn | None, PyTree]]
     takes_any_points: bool = static()
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        arrays = jax.device_get((self.points, self.key_data))
+        return Request, (*arrays, self.context, self.takes_any_points)
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass

@@ -64,6 +64,7 @@ class TrialQueue:
         )
         self._out: dict[int, Trial] = {}
         self._suggested = 0
+        self._unsuggested: Sequence[int] = ()
         self._spare = [] if earlier is None else earlier.rows()
         # What the method has been given since its last whole iteration.
         self._given: list[Evaluated] = []
@@ -174,7 +175,7 @@ class TrialQueue:
         self._row_of: dict[int, int] = {}
         self._extras: list[tuple[np.ndarray, Array | None]] = []
         self._points, self._keys = self.host.points()
-        self._unsuggested: Sequence[int] = range(len(self._points))
+        self._unsuggested = range(len(self._points))
         if not (self._spare or self._out):
             return
         for index in reversed(range(len(self._spare))):

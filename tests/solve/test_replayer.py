@@ -1,0 +1,92 @@
+"""What passes between Python and a host run's compiled step."""
+
+import copy
+import pickle
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from hypothesis.extra import numpy as npst
+
+import jaxde
+from jaxde._core.packing import Packed
+from jaxde.solve import replayer
+from tests.support import box
+
+DTYPES = st.sampled_from([bool, np.int8, np.int32, np.uint32, np.uint64, np.float32, np.float64])
+LEAVES = npst.arrays(DTYPES, st.sampled_from([(), (0,), (2, 3), (300,)]))
+# With 300 coordinates, the population is too large to be joined with the small arrays.
+BOUNDS, ALGORITHM = box(30), jaxde.DE(10)
+
+
+def bits(leaves):
+    return [(leaf.dtype, leaf.shape, leaf.tobytes()) for leaf in map(np.asarray, leaves)]
+
+
+def finish(run):
+    while not run.done:
+        run.tell((run.ask() ** 2).sum(axis=1))
+    return run.result
+
+
+@given(st.lists(LEAVES, max_size=20))
+def test_packing_keeps_every_bit(leaves):
+    assert bits(Packed.of(leaves).unpacked()) == bits(leaves)
+
+
+@pytest.mark.parametrize("x64", [False, True])
+def test_so_does_packing_in_a_compiled_call(x64):
+    floats = [np.float32(value) for value in (np.nan, -0.0, -np.inf, 1e-40, 1 / 3)] * 2
+    leaves = [*floats, np.uint32(2**32 - 1), np.int32(-1), np.array([True, False])]
+    leaves += [np.float64(np.pi), np.uint64(2**64 - 1)] * x64
+    with jax.enable_x64(x64):
+        repacked = jax.jit(lambda packed: Packed.of(packed.unpacked()[::-1]))(Packed.of(leaves))
+    assert bits(repacked.unpacked()) == bits(leaves[::-1])
+
+
+def test_the_run_is_the_same_without_a_client_of_its_own(monkeypatch):
+    assert replayer._own_cpu() is not None
+    own = finish(jaxde.AskTell(BOUNDS, algorithm=ALGORITHM, max_evals=55))
+    monkeypatch.setattr(replayer, "_own_cpu", lambda: None)
+    shared = finish(jaxde.AskTell(BOUNDS, algorithm=ALGORITHM, max_evals=55))
+    np.testing.assert_array_equal(own.state.population, shared.state.population)
+
+
+def test_no_array_of_that_client_reaches_the_user():
+    seen = []
+
+    def noisy(x, key):
+        seen.append(key)
+        return np.sum(x**2) + jax.random.normal(key)
+
+    options = {"algorithm": ALGORITHM, "max_evals": 30}
+    result = jaxde.minimize(
+        jaxde.host_objective(noisy), BOUNDS, stochastic=True, callback=seen.append, **options
+    )
+    everything = seen, result, finish(jaxde.AskTell(BOUNDS, **options))
+    arrays = [leaf for leaf in jax.tree.leaves(everything) if isinstance(leaf, jax.Array)]
+    assert len(arrays) > 30
+    assert set().union(*(array.devices() for array in arrays)) == {jax.devices()[0]}
+
+
+def test_a_host_run_takes_arrays_that_are_committed_to_the_users_device():
+    def solve(place):
+        bounds = jaxde.Bounds(place(-np.ones(300)), place(np.ones(300)))
+        options = {"key": place(jax.random.key(3)), "x0": place(jnp.zeros(300)), "max_evals": 30}
+        return finish(jaxde.AskTell(bounds, algorithm=ALGORITHM, **options)).state.population
+
+    committed = solve(lambda array: jax.device_put(array, jax.devices()[0]))
+    np.testing.assert_array_equal(committed, solve(lambda array: array))
+
+
+@pytest.mark.parametrize("clone", [copy.deepcopy, lambda run: pickle.loads(pickle.dumps(run))])
+def test_a_copy_of_a_run_goes_on_in_float64_although_x64_is_off(clone):
+    with jax.enable_x64(False):
+        run = jaxde.AskTell(BOUNDS, algorithm=ALGORITHM, max_evals=55)
+        run.tell((run.ask() ** 2).sum(axis=1))
+        copied, original = finish(clone(run)), finish(run)
+    assert copied.x.dtype == np.float64
+    np.testing.assert_array_equal(copied.state.population, original.state.population)
