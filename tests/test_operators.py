@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from jaxde import Dither
+from jaxde._core.sorting import running_count
 from jaxde.members import Members
 from jaxde.operators import opposition
 from jaxde.operators.crossover import binomial, exponential
@@ -141,3 +142,9 @@ def test_pairing_off_keeps_the_best_of_the_union(values, rival_values):
     opponents = rivals.take(pair_off(members, rivals, 9))
     survivors = opponents.where(opponents.beats(members), members).value
     np.testing.assert_array_equal(np.sort(survivors), np.sort(values + rival_values)[:9])
+
+
+@pytest.mark.parametrize("length", [1, 32, 33])
+def test_a_running_count_is_numpys_cumulative_sum(length):
+    flags = np.random.default_rng(length).random(length) < 0.6
+    np.testing.assert_array_equal(running_count(jnp.asarray(flags)), np.cumsum(flags))

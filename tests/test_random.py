@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from jax.extend.random import threefry_2x32
 from scipy import stats
 
+from jaxde._core.random import mapped_uniform
 from jaxde.random import Sampler, Stream, as_key, threefry
 
 LEVEL = 1e-4
@@ -160,3 +161,11 @@ def test_spawned_streams_are_independent_of_each_other_and_of_their_parent():
     digits = np.asarray(jax.jit(jax.vmap(family))(jnp.arange(20_000)) >> 30).astype(int)
     together = 4 ** np.arange(6) @ digits.reshape(-1, 6, 8)
     assert stats.chisquare(np.bincount(together.ravel(), minlength=4096)).pvalue > LEVEL
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (7, 3), (40, 30)])
+def test_a_flat_draw_has_the_numbers_of_an_ordinary_one_and_moves_on_as_far(shape):
+    flat, ordinary = (Stream.from_key(5).sampler() for _ in range(2))
+    expected = 2 * ordinary.uniform(shape, jnp.float32)
+    np.testing.assert_array_equal(mapped_uniform(flat, shape, lambda unit: 2 * unit), expected)
+    assert flat.bits() == ordinary.bits()

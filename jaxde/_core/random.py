@@ -8,6 +8,7 @@ fuses with the code that uses it, and gives the same bits on every device and in
 
 import math
 import numbers
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -15,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxde._core.fusion import computed_once
+from jaxde._core.fusion import computed_once, per_row
 from jaxde._core.pytree import Node
 
 __all__ = ["Sampler", "Stream"]
@@ -144,24 +145,19 @@ class Sampler:
         """Uniform uint32 words."""
         if len(shape) > 1:
             along_row = jax.lax.broadcasted_iota(jnp.uint32, shape, len(shape) - 1)
-            return mix(self.bits(shape[:-1])[..., None] + along_row * _GOLDEN_RATIO)
-        first = _u32(self._position)
-        self._position += max(math.prod(shape), _STRIDE)
+            return mix(per_row(self.bits(shape[:-1]))[..., None] + along_row * _GOLDEN_RATIO)
+        first = self._reserve(math.prod(shape))
         counter = jax.lax.iota(jnp.uint32, shape[0]) + first if shape else first
         return _permute(counter, self.block)
 
     def uniform(self, shape: Shape = (), dtype: DTypeLike = float) -> jax.Array:
         """Uniform numbers strictly between 0 and 1, with 31 bits, or 23 in float32."""
-        dtype = jax.dtypes.canonicalize_dtype(dtype)
-        width = min(31, jnp.finfo(dtype).nmant)
-        # Signed integers convert to floats in one vector instruction; unsigned ones may not.
-        whole = (self.bits(shape) >> _u32(32 - width)).astype(jnp.int32)
-        return (whole.astype(dtype) + 0.5) * 2.0**-width
+        return _uniform(self.bits(shape), dtype)
 
     def normal(self, shape: Shape = (), dtype: DTypeLike = float) -> jax.Array:
         """Standard normal numbers, made in float32, so none lies beyond 5.3."""
-        unit = 2 * self.uniform(shape, jnp.float32) - 1
-        return (math.sqrt(2) * jax.lax.erf_inv(unit)).astype(jax.dtypes.canonicalize_dtype(dtype))
+        normal = standard_normal(self.uniform(shape, jnp.float32))
+        return normal.astype(jax.dtypes.canonicalize_dtype(dtype))
 
     def bernoulli(self, probability: ArrayLike, shape: Shape = ()) -> jax.Array:
         """True with the given probability; never at 0 and always at 1."""
@@ -182,6 +178,38 @@ class Sampler:
         """JAX keys, for a stochastic objective."""
         data = jnp.stack([self.bits((count,)), self.bits((count,))], axis=-1)
         return jax.random.wrap_key_data(data, impl="threefry2x32")
+
+    def _reserve(self, count: int) -> np.uint32:
+        """The first of so many counters that no other draw gets."""
+        first = _u32(self._position)
+        self._position += max(count, _STRIDE)
+        return first
+
+
+def standard_normal(unit: jax.Array) -> jax.Array:
+    """Turn uniform numbers into normal ones."""
+    return math.sqrt(2) * jax.lax.erf_inv(2 * unit - 1)
+
+
+def mapped_uniform(
+    rng: Sampler, shape: tuple[int, int], formula: Callable[[jax.Array], jax.Array]
+) -> jax.Array:
+    """`formula(rng.uniform(shape, float32))`, for a long formula that treats each entry alike.
+
+    It is computed in one flat loop, since the end of each row would not fill a CPU's vectors.
+    """
+    entries = jax.lax.iota(jnp.uint32, math.prod(shape))
+    row, column = jax.lax.div(entries, _u32(shape[1])), jax.lax.rem(entries, _u32(shape[1]))
+    words = mix(_permute(row + rng._reserve(shape[0]), rng.block) + column * _GOLDEN_RATIO)
+    return computed_once(formula(_uniform(words, jnp.float32))).reshape(shape)
+
+
+def _uniform(words: jax.Array, dtype: DTypeLike) -> jax.Array:
+    dtype = jax.dtypes.canonicalize_dtype(dtype)
+    width = min(31, jnp.finfo(dtype).nmant)
+    # Signed integers convert to floats in one vector instruction; unsigned ones may not.
+    whole = (words >> _u32(32 - width)).astype(jnp.int32)
+    return (whole.astype(dtype) + 0.5) * 2.0**-width
 
 
 @jax.jit

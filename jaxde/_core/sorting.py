@@ -32,6 +32,15 @@ def argmin(values: jax.Array) -> jax.Array:
     return jax.lax.argmin(_ordered_integers(values), 0, jnp.int32)
 
 
+def running_count(flags: jax.Array) -> jax.Array:
+    """How many of a vector's flags are set up to each one, as int32."""
+    if len(flags) > _MOST_TO_COUNT:
+        return jnp.cumsum(flags, dtype=jnp.int32)
+    # XLA would make four kernels of a cumulative sum.
+    positions = jax.lax.iota(jnp.int32, len(flags))
+    return (flags[:, None] & (positions[:, None] <= positions[None])).sum(axis=0, dtype=jnp.int32)
+
+
 def _with_payload(values: jax.Array) -> jax.Array:
     return jax.lax.sort((values, jax.lax.iota(jnp.int32, len(values))), num_keys=1)[1]
 

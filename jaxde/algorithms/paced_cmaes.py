@@ -68,7 +68,7 @@ class PacedCMAES(CMAES):
         memory, box, sizes = state.memory, evaluate.box, _sizes(state.rows, self.most_samples)
         size, rates = self._size_and_rates(state, sizes)
         draws = self._drawn(memory, sizes[-1], 0, box, state.stream.sampler(PROPOSE))
-        points = fold(jnp.concatenate([memory.mean[None], draws.samples]), box)
+        points = jnp.concatenate([fold(memory.mean[None], box), fold(draws.samples, box)])
         count = jnp.minimum(size + 1, state.remaining)
         members, draws = evaluate.replace(rows_at_once=8 * (state.rows // 8 + 1)).with_notes(
             points, count, state.stream.sampler(EVALUATE), draws

@@ -10,10 +10,10 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxde._core import checks as check
 from jaxde._core.box import Box
-from jaxde._core.fusion import computed_once
+from jaxde._core.fusion import computed_once, per_row
 from jaxde._core.members import Members, row_numbers, take
 from jaxde._core.pytree import tree_where
-from jaxde._core.random import Sampler
+from jaxde._core.random import Sampler, mapped_uniform
 from jaxde._core.state import State
 from jaxde.algorithms.lsrtde import LSRTDE, Donors, crossed_share
 from jaxde.operators import adaptation
@@ -24,7 +24,7 @@ from jaxde.operators.repair import repair
 from jaxde.operators.selection import Trials
 
 _ORDERED_FROM = 0.6
-_DEFAULT_ORDERED_GAIN = 0.7
+_DEFAULT_ORDERED_GAIN, _F_SCALE = 0.7, 0.1
 # The authors use 0.1 on a box whose sides are 200 long.
 _PERTURBATION_SCALE = 0.1 / 200
 
@@ -110,15 +110,12 @@ class RDE26(LSRTDE):
         memory, size, each = state.memory, state.size, (state.rows,)
         # One slot more than the memory has always gives 0.9.
         slots = rng.below(self.memory_size + 1, each)
-        F, CR = (
-            take(jnp.pad(means, (0, 1), constant_values=0.9), slots)
-            for means in (memory.F, memory.CR)
-        )
+        F, CR = (jnp.pad(means, (0, 1), constant_values=0.9) for means in (memory.F, memory.CR))
         pool = (0.17 * (1 - state.progress / 2) * size.astype(F.dtype)).astype(jnp.int32)
         pbest = _linear_ranks(rng, size, jnp.maximum(pool, 2), each)
         return Donors(
-            F=adaptation.draw_scale_factors(rng, F),
-            CR=adaptation.draw_crossover_rates(rng, CR),
+            F=_scale_factors(rng, F, slots),
+            CR=adaptation.draw_crossover_rates(rng, take(CR, slots)),
             parent=parent,
             pbest=pbest,
             r1=take(memory.newest.ranking, _linear_ranks(rng, size, size, each)),
@@ -133,8 +130,8 @@ class RDE26(LSRTDE):
             rng.uniform(shape[:1], box.dtype) * (1 - t) < memory.ordered_gain
         )
         usual = self.draw_donors(state, rng)
-        donors = tree_where(ordered, self.draw_ordered_donors(state, rng, usual.parent), usual)
-        F, CR, parent, pbest, r1, r2 = jax.tree.map(computed_once, donors)
+        both = self.draw_ordered_donors(state, rng, usual.parent), usual
+        F, CR, parent, pbest, r1, r2 = tree_where(ordered, *jax.tree.map(computed_once, both))
 
         # Sorting only decides which of the three donors is the one that is subtracted.
         first, second = best.take(pbest), queued.take(r1)
@@ -143,18 +140,17 @@ class RDE26(LSRTDE):
         first_is_worst = ordered & third.beats(first) & second.beats(first)
         last = take_joined(best.x, memory.previous_best, state.size, r2)
         x = take(queued.x, parent)
-        step = jnp.where(
-            first_is_worst[:, None],
-            (second.x - x) + (last - first.x),
-            (first.x - x) + jnp.where(second_is_worst[:, None], last - second.x, second.x - last),
+        is_worst = first_is_worst, second_is_worst, ~(first_is_worst | second_is_worst)
+        step = sum(
+            per_row(jnp.where(worst, -F, F))[:, None] * (donor - x)
+            for worst, donor in zip(is_worst, (first.x, second.x, last), strict=True)
         )
 
         from_mutant = binomial(rng, CR[:, None], shape)
-        perturbed = rng.bernoulli(self.perturbation_rate, shape[:1])[:, None]
-        kept = jnp.where(perturbed, x + _PERTURBATION_SCALE * box.width[None] * _cauchy(rng, x), x)
-        points = repair(
-            self.repair, rng, jnp.where(from_mutant, x + F[:, None] * step, kept), x, box
-        )
+        perturbed = rng.bernoulli(self.perturbation_rate, shape[:1])
+        scale = per_row(_PERTURBATION_SCALE * perturbed.astype(x.dtype))[:, None] * box.width[None]
+        nudge = scale * mapped_uniform(rng, shape, _cauchy).astype(x.dtype)
+        points = repair(self.repair, rng, x + jnp.where(from_mutant, step, nudge), x, box)
         return points, _Notes(parent, crossed_share(from_mutant, box), F, ordered)
 
     def absorb(self, state: State, trials: Trials, rng: Sampler) -> State:
@@ -225,10 +221,21 @@ def _linear_ranks(
     return jnp.clip(ranks.astype(jnp.int32), 0, count - 1)
 
 
-def _cauchy(rng: Sampler, like: Float[Array, "n dim"]) -> Float[Array, "n dim"]:
+def _scale_factors(
+    rng: Sampler, means: Float[Array, " slots"], slots: Int[Array, " n"]
+) -> Float[Array, " n"]:
+    """`adaptation.draw_scale_factors` around the slots' means, by the faster `_cauchy`."""
+    location = means.astype(jnp.float32)
+    positive_share = 0.5 + jnp.arctan(location / _F_SCALE) / math.pi
+    unit = rng.uniform(slots.shape, jnp.float32) * take(positive_share, slots)
+    F = take(location, slots) - _F_SCALE * _cauchy(unit)
+    return jnp.clip(F, jnp.finfo(jnp.float32).eps, 1).astype(means.dtype)
+
+
+def _cauchy(unit: Float[Array, " n"]) -> Float[Array, " n"]:
     """Standard Cauchy numbers, from a formula that vectorizes on the CPU, where `tan` does not."""
-    angle = math.pi * (rng.uniform(like.shape, jnp.float32) - 0.5)
+    angle = math.pi * (unit - 0.5)
     # Lambert's continued fraction for the tangent of half the angle is exact in float32.
     half, square = angle / 2, angle * angle / 4
     tangent = half * (945 - square * (105 - square)) / (945 - square * (420 - 15 * square))
-    return (2 * tangent / jnp.maximum(1 - tangent * tangent, 1e-7)).astype(like.dtype)
+    return 2 * tangent / jnp.maximum(1 - tangent * tangent, 1e-7)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxde._core.members import Members, row_numbers, take
 from jaxde._core.pytree import Node
 from jaxde._core.random import Sampler
+from jaxde._core.sorting import running_count
 
 Rows = TypeVar("Rows")
 
@@ -101,7 +102,7 @@ def take_joined(first: jax.Array, second: jax.Array, size: Any, rows: jax.Array)
 
 def _number_off(chosen: jax.Array) -> tuple[jax.Array, jax.Array]:
     """How many chosen rows come before each chosen row, and how many there are in all."""
-    counts = jnp.cumsum(chosen, dtype=jnp.int32)
+    counts = running_count(chosen)
     return jnp.maximum(counts - 1, 0), counts[-1]
 
 

@@ -6,12 +6,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxde._core.fusion import per_row
 from jaxde._core.random import Sampler
 
 
 def binomial(rng: Sampler, rate: Any, shape: tuple[int, int]) -> jax.Array:
     """Each coordinate with probability `rate`, which may differ by coordinate; one always."""
-    forced = rng.below(shape[1], shape[:1])[:, None]
+    forced = per_row(rng.below(shape[1], shape[:1]))[:, None]
     return rng.bernoulli(rate, shape) | (_columns(shape) == forced)
 
 

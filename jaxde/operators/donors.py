@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxde._core.fusion import per_row
 from jaxde._core.members import row_numbers
 from jaxde._core.random import Sampler
 
@@ -27,7 +28,7 @@ def distinct_donors(rng: Sampler, rows: int, count: int, size: Any = None) -> li
     for earlier in reversed(range(count)):
         for later in range(earlier + 1, count + 1):
             picks[later] += (picks[later] >= picks[earlier]).astype(jnp.int32)
-    return picks[1:]
+    return list(map(per_row, picks[1:]))
 
 
 def donor_except(rng: Sampler, size: Any, taken: Sequence[jax.Array]) -> jax.Array:

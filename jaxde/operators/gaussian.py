@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxde._core.fusion import computed_once
 from jaxde._core.pytree import Node
-from jaxde._core.random import Sampler
+from jaxde._core.random import Sampler, mapped_uniform, standard_normal
 
 
 class Rates(NamedTuple):
@@ -180,7 +180,7 @@ def mirrored_orthogonal_normals(
     Wang, Emmerich and Back (2014), https://doi.org/10.1145/2554850.2555089.
     """
     pairs = math.ceil(rows / 2)
-    normal = computed_once(rng.normal((pairs, dim), dtype))
+    normal = mapped_uniform(rng, (pairs, dim), standard_normal).astype(dtype)
     frame, triangle = jnp.linalg.qr(normal[:dim].T)
     # QR picks signs of its own, which the diagonal of the triangle undoes.
     directions = jnp.where(jnp.diagonal(triangle)[:, None] < 0, -frame.T, frame.T)

@@ -9,7 +9,8 @@ from scipy import stats
 
 import jaxde
 from jaxde import RDE26
-from jaxde.algorithms.rde26 import _cauchy, _linear_ranks
+from jaxde.algorithms.rde26 import _cauchy, _linear_ranks, _scale_factors
+from jaxde.operators import adaptation
 from tests.algorithms import plain_pbest, plain_recent
 from tests.algorithms.test_shade_family import BUDGET, PROBLEM, SIZE, last_states, sampler
 
@@ -57,9 +58,14 @@ def test_ranks_are_drawn_with_linearly_falling_weights(count, skipped):
 
 
 def test_the_perturbation_is_cauchy_far_into_its_tails():
-    like = jnp.zeros((2000, 10))
-    unit = np.asarray(sampler().uniform(like.shape, jnp.float32), float)
-    np.testing.assert_allclose(stats.cauchy.cdf(_cauchy(sampler(), like)), unit, atol=1e-6)
+    unit = sampler().uniform((20_000,), jnp.float32)
+    np.testing.assert_allclose(stats.cauchy.cdf(_cauchy(unit)), unit, atol=1e-6)
+
+
+def test_scale_factors_are_those_that_shade_draws():
+    means, slots = jnp.array([0.01, 0.5, 1.0]), jnp.arange(30_000) % 3
+    expected = adaptation.draw_scale_factors(sampler(), means[slots])
+    np.testing.assert_allclose(_scale_factors(sampler(), means, slots), expected, atol=1e-5)
 
 
 def test_the_default_size_is_the_authors_at_30_variables():

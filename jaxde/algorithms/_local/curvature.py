@@ -75,7 +75,8 @@ class Dense(Node):
     def solve(self, gradient: Vector, free: Bool[Array, " dim"]) -> Vector:
         """B^-1 g within the free coordinates."""
         identity = jnp.eye(len(gradient), dtype=gradient.dtype)
-        factor = jnp.linalg.cholesky(jnp.where(free[:, None] & free[None], self.matrix, identity))
+        matrix = jnp.where(free[:, None] & free[None], self.matrix, identity)
+        factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
         return jax.scipy.linalg.cho_solve((factor, True), jnp.where(free, gradient, 0))
 
 

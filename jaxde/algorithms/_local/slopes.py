@@ -6,6 +6,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxde._core.members import row_numbers, take
 from jaxde._core.pytree import Node
+from jaxde._core.sorting import running_count
 from jaxde.algorithms._local.region import Flag, Region, Vector
 
 _KNOWN, _FIRST_PROBE, _SECOND_PROBE = range(3)
@@ -100,4 +101,4 @@ class Slopes(Node):
 
     def _queue(self) -> tuple[Bool[Array, " dim"], Int[Array, " dim"]]:
         waiting = self.stage != _KNOWN
-        return waiting, jnp.cumsum(waiting, dtype=jnp.int32) - 1
+        return waiting, running_count(waiting) - 1
