@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import operator
 from collections.abc import Callable, Iterable
 from typing import Any, Self, TypeVar, dataclass_transform
 
@@ -67,9 +68,19 @@ def _read_field_names(cls: Any) -> tuple[tuple[str, ...], tuple[str, ...]]:
 _field_names: Callable[[Any], Any] = functools.cache(_read_field_names)
 
 
-def _flatten(node: Any) -> tuple[list[Any], tuple[Any, ...]]:
-    (fixed, traced), read = _field_names(type(node)), node.__dict__.__getitem__
-    return list(map(read, traced)), tuple(map(read, fixed))
+def _reader(names: tuple[str, ...]) -> Callable[[dict[str, Any]], tuple[Any, ...]]:
+    # `itemgetter` is much faster, but gives no tuple for fewer than two names.
+    if len(names) > 1:
+        return operator.itemgetter(*names)
+    return lambda fields: tuple(map(fields.__getitem__, names))
+
+
+_readers: Callable[[Any], Any] = functools.cache(lambda cls: tuple(map(_reader, _field_names(cls))))
+
+
+def _flatten(node: Any) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+    fixed, traced = _readers(type(node))
+    return traced(node.__dict__), fixed(node.__dict__)
 
 
 def _flatten_with_keys(node: Any) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:

@@ -2,9 +2,10 @@
 
 import contextlib
 import functools
+import gc
 import threading
 from collections import defaultdict
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -19,10 +20,11 @@ from jaxde.algorithms.plan import Plan
 _THREADS = 4
 
 Option = tuple[str, Any]
+_FEW_OPTIMIZATIONS: Option = ("xla_backend_optimization_level", 1)
 # On a CPU these halve the time to compile, and make a large kernel about a tenth slower.
 QUICKLY: tuple[Option, ...] = (
     ("xla_cpu_use_fusion_emitters", False),
-    ("xla_backend_optimization_level", 1),
+    _FEW_OPTIMIZATIONS,
     ("xla_llvm_disable_expensive_passes", True),
     ("xla_cpu_parallel_codegen_split_count", 4),
     ("xla_cpu_scheduler_type", "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"),
@@ -31,9 +33,16 @@ QUICKLY: tuple[Option, ...] = (
 _ON_ONE_CORE: tuple[Option, ...] = (("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),)
 
 
-@functools.cache
 def jit_with(function: Callable[..., Any], options: tuple[Option, ...], **settings: Any) -> Any:
     """`jax.jit` with those of these compiler options that this version of XLA has."""
+    if jax.config.values.get("jax_disable_most_optimizations"):
+        # The user has asked for even fewer optimizations.
+        options = tuple(option for option in options if option != _FEW_OPTIMIZATIONS)
+    return _jitted(function, options, **settings)
+
+
+@functools.cache
+def _jitted(function: Callable[..., Any], options: tuple[Option, ...], **settings: Any) -> Any:
     return jax.jit(function, compiler_options=_known(options) or None, **settings)
 
 
@@ -60,6 +69,18 @@ def _known(options: tuple[Option, ...]) -> dict[str, Any]:
     return known
 
 
+@contextlib.contextmanager
+def _without_collections() -> Iterator[None]:
+    """Tracing makes many objects and little garbage, which Python would search again and again."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
 class Compilations:
     """Lets each program be compiled once, by whichever thread comes to it first.
 
@@ -81,7 +102,7 @@ class Compilations:
                 if program not in self._done:
                     if self._executor is not None:
                         # Traces that shared Python's lock would all end late, with XLA idle.
-                        with self._tracing:
+                        with self._tracing, _without_collections():
                             function.lower(*args)
                     outcome = function(*args)
                     self._done.add(program)

@@ -20,7 +20,7 @@ from jaxde.solve.result import Result
 from jaxde.solve.stopping import Status
 
 # A round should answer Ctrl-C promptly, and a segment should dwarf the cost of starting it.
-_ROUND_SECONDS, _LEAST_SEGMENT_SECONDS = 0.2, 0.02
+_ROUND_SECONDS, _LEAST_SEGMENT_SECONDS = 0.2, 0.05
 _FIRST_STEPS, _GROWTH, _MOST_STEPS = 4, 32, 2**30
 # A lane that ends idles until its segment does, so segments stay a fraction of the run so far.
 _IDLE_SHARE, _LEAST_STEPS_BETWEEN_RETIREMENTS = 0.25, 200

@@ -224,16 +224,18 @@ class CompiledEngine:
 
     def _compile_ahead(self, setup: Setup, settings: Settings, search: Search, shapes: Run) -> None:
         """Compile the loops while the first population is compiled, and the first loop runs."""
+        # An idle block on an accelerator would take memory beyond the bound that the user has set.
+        if self.on_accelerator:
+            return
+        # The threads share it. If each built its own, they would begin to trace in any order.
+        block = jax.tree.map(lambda shape: np.zeros(shape.shape, shape.dtype), shapes)
 
         def idle_call(phase: int) -> None:
-            block = jax.tree.map(lambda shape: np.zeros(shape.shape, shape.dtype), shapes)
             self._in_phase(self._placed(block), phase, block.state.nit)
 
-        # An idle block on an accelerator would take memory beyond the bound that the user has set.
-        if not self.on_accelerator:
-            budget = int(np.asarray(setup.max_evals))
-            for phase in sorted({self._programs[n][0] for n in search.likely_phases(budget)}):
-                self._compilations.ahead(functools.partial(idle_call, phase), settings)
+        budget = int(np.asarray(setup.max_evals))
+        for phase in sorted({self._programs[n][0] for n in search.likely_phases(budget)}):
+            self._compilations.ahead(functools.partial(idle_call, phase), settings)
 
 
 def _narrower(lanes: int, elements_per_lane: float) -> list[int]:

@@ -1,5 +1,6 @@
 """What is compiled, and when."""
 
+import gc
 import math
 
 import chex
@@ -10,10 +11,10 @@ import pytest
 
 import jaxde
 from jaxde._core.cost import cost
-from jaxde._core.fusion import computed_once
+from jaxde._core.fusion import computed_once, per_row
 from jaxde._core.random import run_keys
 from jaxde.algorithms.restart import Starts
-from jaxde.solve import engines
+from jaxde.solve import compiling, engines
 from tests.support import box, compilations, sphere
 
 
@@ -53,6 +54,33 @@ def test_what_is_computed_once_is_in_one_kernel():
         return jax.jit(read_twice).lower(np.ones(4, np.uint32)).compile().as_text().count(" xor(")
 
     assert (copies(lambda words: words), copies(computed_once)) == (2, 1)
+
+
+@pytest.mark.parametrize(("platform", "divisions"), [("cpu", 1), ("cuda", 0), ("tpu", 0)])
+def test_only_a_cpu_gets_a_kernel_for_the_numbers_of_each_row(platform, divisions):
+    traced = jax.jit(per_row).trace(np.arange(100, dtype=np.int32))
+    assert traced.lower(lowering_platforms=(platform,)).as_text().count("divide") == divisions
+
+
+@pytest.mark.parametrize("enabled", [False, True])
+def test_garbage_collection_is_left_as_it_was_even_after_an_error(enabled):
+    (gc.enable if enabled else gc.disable)()
+    try:
+        with pytest.raises(KeyError), compiling._without_collections():
+            raise KeyError
+        assert gc.isenabled() == enabled
+    finally:
+        gc.enable()
+
+
+def test_a_user_who_turns_optimizations_off_is_not_overruled(monkeypatch):
+    monkeypatch.setattr(compiling, "_jitted", lambda function, options: dict(options))
+    assert compiling.jit_with(sphere, compiling.QUICKLY)["xla_backend_optimization_level"] == 1
+    jax.config.update("jax_disable_most_optimizations", True)
+    try:
+        assert "xla_backend_optimization_level" not in compiling.jit_with(sphere, compiling.QUICKLY)
+    finally:
+        jax.config.update("jax_disable_most_optimizations", False)
 
 
 @pytest.mark.slow
