@@ -10,7 +10,7 @@ import scipy.optimize
 import jaxde
 from jaxde import Newton, Status
 from jaxde._core.box import Box
-from jaxde.algorithms._local.curvature import Dense, Limited
+from jaxde.algorithms._local.curvature import Dense, Limited, _absolute_spectrum
 from jaxde.algorithms._local.region import Region
 from jaxde.algorithms._local.slopes import Slopes
 from tests.support import Recorder, box, sphere
@@ -263,3 +263,20 @@ def test_differences_in_batches_give_the_jacobian_without_leaving_the_box(centra
         return slopes.matrix, jax.jacfwd(outputs)(x)
 
     np.testing.assert_allclose(*differences(x), atol=error)
+
+
+@pytest.mark.parametrize("dim", [25, 26])
+def test_the_absolute_hessian_is_numpys_on_both_sides_of_the_change_of_routine(dim, capfd):
+    axes = np.linalg.qr(np.random.default_rng(0).normal(size=(dim, dim)))[0]
+    # Eigenvalues of the same size and opposite signs share their singular vectors.
+    curvatures = np.r_[-1, 1, 0, np.linspace(-3, 5, dim - 3)]
+    hessian, spectrum = (axes * curvatures) @ axes.T, jax.jit(_absolute_spectrum)
+    values, vectors = spectrum(hessian)
+    expected = (axes * np.abs(curvatures)) @ axes.T
+    np.testing.assert_allclose((vectors * values[None]) @ vectors.T, expected, atol=1e-12)
+    for failure in (np.nan, np.inf):
+        hessian[0, 0] = failure
+        assert not np.isfinite(spectrum(hessian)[0]).all()
+    assert capfd.readouterr() == ("", "")
+    for platform in ("cuda", "tpu"):
+        spectrum.trace(hessian).lower(lowering_platforms=(platform,))

@@ -10,8 +10,11 @@ from jaxtyping import Array, Bool, Float
 from jaxde._core.pytree import Node, tree_where
 from jaxde.algorithms._local.region import Scalar, Vector
 
+Matrix = Float[Array, "dim dim"]
+
 _MOST_PAIRS = 30
 _LEAST_SHRINKING = 1e-3
+_MOST_DIM_FOR_EIGH = 25
 
 
 class Dense(Node):
@@ -49,9 +52,9 @@ class Dense(Node):
         root = jnp.sqrt(jnp.where(diagonal > 0, diagonal, diagonal.max()))
         scaled = hessian / root[:, None] / root[None]
         scaled = jnp.where(free[:, None] & free[None], scaled, jnp.eye(len(root), dtype=root.dtype))
-        values, vectors = jnp.linalg.eigh(scaled)
+        values, vectors = _absolute_spectrum(scaled)
         dampings = jnp.geomspace(8 * eps, 1e3, 40, dtype=root.dtype)
-        candidates = jnp.abs(values)[None] + dampings[:, None]
+        candidates = values[None] + dampings[:, None]
         along = jnp.where(free, gradient / root, 0) @ vectors
         steps = (along[None] / candidates) @ vectors.T / root[None]
         too_long = jnp.abs(steps[:-1]).max(axis=1) > radius
@@ -78,6 +81,27 @@ class Dense(Node):
         matrix = jnp.where(free[:, None] & free[None], self.matrix, identity)
         factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
         return jax.scipy.linalg.cho_solve((factor, True), jnp.where(free, gradient, 0))
+
+
+def _absolute_spectrum(matrix: Matrix) -> tuple[Vector, Matrix]:
+    """The absolute eigenvalues of a symmetric matrix and its vectors; NaN unless it is finite."""
+
+    def by_eigh(matrix: Matrix) -> tuple[Vector, Matrix]:
+        values, vectors = jnp.linalg.eigh(matrix)
+        return jnp.abs(values), vectors
+
+    def by_svd(matrix: Matrix) -> tuple[Vector, Matrix]:
+        is_finite = jnp.isfinite(matrix).all()
+        vectors, values, _ = jax.lax.linalg.svd(
+            jnp.where(is_finite, matrix, 0), algorithm=jax.lax.linalg.SvdAlgorithm.QR
+        )
+        return jnp.where(is_finite, values, jnp.nan), vectors
+
+    if len(matrix) <= _MOST_DIM_FOR_EIGH:
+        return by_eigh(matrix)
+    # For a larger `eigh`, the OpenBLAS of SciPy 1.18 wakes threads that then spin on the cores of
+    # other runs. That halves the speed of all of them.
+    return jax.lax.platform_dependent(matrix, cpu=by_svd, default=by_eigh)
 
 
 class Limited(Node):
