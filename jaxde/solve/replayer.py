@@ -45,6 +45,10 @@ class Replayer:
 
     def __call__(self, *arguments: Any) -> Replayed:
         """Takes the arguments of `replay` after the search."""
+        if not jax.sharding.get_abstract_mesh().empty:
+            # A mesh is meant for the user's own computations, and cannot hold that client's device.
+            with jax.set_mesh(None):
+                return self(*arguments)
         if self._compiled is None:
             self._prepare()
         return Replayed(*self._compiled(self._packed_search, *arguments))
@@ -54,10 +58,7 @@ class Replayer:
 
     def _prepare(self) -> None:
         is_cpu = usable_devices()[0].platform == "cpu"
-        is_plain = (
-            jax.sharding.get_abstract_mesh().empty and not jax.config.values["jax_disable_jit"]
-        )
-        place = _own_cpu() if is_cpu and is_plain else None
+        place = _own_cpu() if is_cpu else None
         placed = {} if place is None else {"in_shardings": place, "out_shardings": place}
         # Waking XLA's other threads would take longer than one iteration does.
         options = options_for(self._search.plan, on_one_core=True) if is_cpu else ()

@@ -1,6 +1,8 @@
 """What passes between Python and a host run's compiled step."""
 
+import contextlib
 import copy
+import itertools
 import pickle
 
 import jax
@@ -90,3 +92,18 @@ def test_a_copy_of_a_run_goes_on_in_float64_although_x64_is_off(clone):
         copied, original = finish(clone(run)), finish(run)
     assert copied.x.dtype == np.float64
     np.testing.assert_array_equal(copied.state.population, original.state.population)
+
+
+@pytest.mark.parametrize("first", [0, 1])
+@pytest.mark.parametrize(
+    "context", [lambda: jax.set_mesh(jax.make_mesh((1,), ("model",))), jax.disable_jit]
+)
+def test_a_run_may_enter_and_leave_the_users_jax_contexts(context, first):
+    contexts = itertools.islice(itertools.cycle([context, contextlib.nullcontext]), first, None)
+    with next(contexts)():
+        run = jaxde.AskTell(BOUNDS, algorithm=ALGORITHM, max_evals=40)
+    while not run.done:
+        with next(contexts)():
+            run.tell((run.ask() ** 2).sum(axis=1))
+    plain = finish(jaxde.AskTell(BOUNDS, algorithm=ALGORITHM, max_evals=40))
+    np.testing.assert_allclose(run.result.state.population, plain.state.population)
