@@ -20,7 +20,8 @@ from jaxde.algorithms.plan import Plan
 _THREADS = 4
 
 Option = tuple[str, Any]
-_FEW_OPTIMIZATIONS: Option = ("xla_backend_optimization_level", 1)
+# At level 1, JAX 0.10 aborts the process on some kernels of two runs side by side.
+_FEW_OPTIMIZATIONS: Option = ("xla_backend_optimization_level", 2)
 # On a CPU these halve the time to compile, and make a large kernel about a tenth slower.
 QUICKLY: tuple[Option, ...] = (
     ("xla_cpu_use_fusion_emitters", False),

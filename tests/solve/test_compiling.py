@@ -75,12 +75,26 @@ def test_garbage_collection_is_left_as_it_was_even_after_an_error(enabled):
 
 def test_a_user_who_turns_optimizations_off_is_not_overruled(monkeypatch):
     monkeypatch.setattr(compiling, "_jitted", lambda function, options: dict(options))
-    assert compiling.jit_with(sphere, compiling.QUICKLY)["xla_backend_optimization_level"] == 1
+    assert compiling.jit_with(sphere, compiling.QUICKLY)["xla_backend_optimization_level"] == 2
     jax.config.update("jax_disable_most_optimizations", True)
     try:
         assert "xla_backend_optimization_level" not in compiling.jit_with(sphere, compiling.QUICKLY)
     finally:
         jax.config.update("jax_disable_most_optimizations", False)
+
+
+@pytest.mark.parametrize("members", [5, 6, 8])
+def test_a_selection_in_two_runs_compiles_quickly_without_aborting(members):
+    def wins(trials, parents, size, left):
+        rows = np.arange(members, dtype=np.int32)
+        parents = jnp.where(rows < size, parents, jnp.nan)
+        return (rows < jnp.minimum(size, left)) & ~(trials >= parents) & ~jnp.isnan(trials)
+
+    values = np.random.default_rng(0).random((2, 2, members))
+    args = *values, np.int32([5, 4]), np.int32([3, 9])
+    compiled = compiling.jit_with(jax.vmap(wins), compiling.QUICKLY)
+    expected = (values[0] < values[1]) & (np.arange(members) < [[3], [4]])
+    np.testing.assert_array_equal(compiled(*args), expected)
 
 
 @pytest.mark.slow
