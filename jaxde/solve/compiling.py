@@ -5,8 +5,8 @@ import functools
 import gc
 import threading
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any
 
 import jax
@@ -80,6 +80,21 @@ def _without_collections() -> Iterator[None]:
     finally:
         if was_enabled:
             gc.enable()
+
+
+def compile_together(programs: Iterable[jax.stages.Lowered]) -> None:
+    """Compile each program in another thread while the next is traced, and wait for them all."""
+    settings, executor = Settings.current(), ThreadPoolExecutor(_THREADS)
+
+    def compile_one(program: jax.stages.Lowered) -> None:
+        with settings.applied():
+            program.compile()
+
+    try:
+        with _without_collections():
+            wait([executor.submit(compile_one, program) for program in programs])
+    finally:
+        executor.shutdown(cancel_futures=True)
 
 
 class Compilations:

@@ -44,6 +44,10 @@ class Control:
         seconds = math.inf if time_limit is None else check.number("time_limit", time_limit, 0)
         return cls(callback, check.flag("progress", progress), time.monotonic() + seconds)
 
+    @property
+    def can_end_early(self) -> bool:
+        return self.callback is not None or self.deadline < math.inf
+
     def refuse_in_a_trace(self) -> None:
         if self.callback is not None or self.progress or self.deadline < math.inf or self.journal:
             raise ValueError(

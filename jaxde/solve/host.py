@@ -133,6 +133,20 @@ class HostRun:
         """Whether a point would be answered from memory."""
         return self._known is not None and not self._known.unknown(self._space.decode(point[None]))
 
+    def compile_ahead(self) -> None:
+        """After the first population, compile the phases that the run is likely to come to."""
+        assert self.run is not None
+        phases, scores = (
+            self._search.likely_phases(int(self.run.state.max_evals)),
+            self._no_scores(),
+        )
+        self._replayer.compile_ahead(
+            self._start,
+            phases,
+            lambda request: Answer(request, self._filling(request.points, scores), is_last=True),
+            *self._counts(),
+        )
+
     def _unpacked_start(self) -> Any:
         return self._start.unpacked()[1]
 
@@ -145,18 +159,21 @@ class HostRun:
 
     def _add(self, pending: Replayed, scores: Scores) -> None:
         assert pending.request is not None
-        value, violation, constraints = scores
-        rows, dtype = len(pending.points), pending.points.dtype
-        if constraints is not None:
-            self._limits = self._limits or constraints.shape[1]
-        padded: Any = (
+        if scores.constraints is not None:
+            self._limits = self._limits or scores.constraints.shape[1]
+        padded = self._filling(pending.points, scores)
+        if self._answers and not self._answers[-1].is_last:
+            self._answers.pop()
+        self._answers.append(Answer(pending.request, padded, bool(pending.is_last)))
+
+    def _filling(self, points: Any, scores: Scores) -> Any:
+        """The scores with a row for each of these points, in their dtype."""
+        (value, violation, constraints), rows, dtype = scores, len(points), points.dtype
+        return (
             _padded(value, (rows, *value.shape[1:]), dtype),
             None if violation is None else _padded(violation, (rows,), dtype),
             None if constraints is None else _padded(constraints, (rows, self._limits or 1), dtype),
         )
-        if self._answers and not self._answers[-1].is_last:
-            self._answers.pop()
-        self._answers.append(Answer(pending.request, padded, bool(pending.is_last)))
 
     def _ask(self) -> None:
         pending = self._replay()
@@ -189,8 +206,11 @@ class HostRun:
         return None
 
     def _replay_from(self, start: Progress) -> Replayed:
-        limits, repeats = self._limits or 1, self._known and np.int32(self._known.repeats)
-        return self._replayer(start, self._answers, self._phase, limits, repeats)
+        return self._replayer(start, self._answers, self._phase, *self._counts())
+
+    def _counts(self) -> tuple[int, Any]:
+        """The `limits` and the `repeats` of a replay."""
+        return self._limits or 1, self._known and np.int32(self._known.repeats)
 
     def _move_to(self, run: Progress, status: int, phase: int) -> None:
         self._start, self._answers, self.status, self._phase = run, [], status, phase

@@ -14,10 +14,10 @@ from jaxde._core.state import State
 from jaxde._problem.callables import host_part
 from jaxde._problem.evaluation import Scores, evaluate_on_host
 from jaxde._problem.violations import ViolationLog
+from jaxde.solve.control import Control
 from jaxde.solve.engines import Interrupted
 from jaxde.solve.evaluated import Evaluated, Reported, joined
 from jaxde.solve.host import HostRun, assess
-from jaxde.solve.journal import Journal
 from jaxde.solve.loop import Run, Search, Setup
 from jaxde.solve.stopping import Status
 from jaxde.solve.trials import Trial, TrialQueue
@@ -35,12 +35,14 @@ class HostEngine:
 
     width = threads = 1
 
-    def __init__(self, search: Search, settings: Settings, journal: Journal | None) -> None:
-        self._search, self._space, self._journal = search, search.problem.space, journal
-        self._settings = settings.changes_from(Settings.current())
+    def __init__(self, search: Search, control: Control) -> None:
+        self._search, self._space, self._journal = search, search.problem.space, control.journal
+        self._settings = control.settings.changes_from(Settings.current())
         self._host = host_part(search.problem.objective)
         self.violations = ViolationLog(search.problem)
         self.known: Reported | None = None
+        # A run that ends early would have waited for phases that it never comes to.
+        self._compiles_ahead = not (search.rules.can_end_early or control.can_end_early)
         self._latest: HostRun | None = None
         # Each only waits for one call on the user's executor, and ends with this engine.
         self._waiters = ThreadPoolExecutor(_MOST_WAITING_THREADS)
@@ -73,6 +75,9 @@ class HostEngine:
         self._latest = host = work if isinstance(work, HostRun) else work.host
         end = time.monotonic() + _SEGMENT_SECONDS
         try:
+            if self._compiles_ahead and host.run is not None:
+                self._compiles_ahead = False
+                host.compile_ahead()
             for _ in range(steps):
                 self._iterate(work)
                 if time.monotonic() > end or work.status != Status.RUNNING:
@@ -141,10 +146,10 @@ class HostEngine:
 class AsynchronousEngine(HostEngine):
     """Gives each worker a new point as soon as it is free."""
 
-    def __init__(self, search: Search, settings: Settings, journal: Journal | None) -> None:
+    def __init__(self, search: Search, control: Control) -> None:
         if search.problem.n_objectives != 1:
             raise ValueError("asynchronous=True needs a single objective.")
-        super().__init__(search, settings, journal)
+        super().__init__(search, control)
         self._futures: dict[TrialQueue, dict[Future[Scores], Trial]] = {}
 
     def _start(self, start: Setup | Run) -> TrialQueue:
@@ -180,10 +185,10 @@ def _as_block(run: Run | None) -> Run:
     return jax.tree.map(lambda array: np.asarray(array)[None], run)
 
 
-def host_engine(search: Search, settings: Settings, journal: Journal | None) -> HostEngine:
-    """The engine for a host objective, whose functions are called under `settings`."""
+def host_engine(search: Search, control: Control) -> HostEngine:
+    """The engine for a host objective, whose functions are called under the control's settings."""
     host = host_part(search.problem.objective)
     kind: Callable[..., HostEngine] = (
         AsynchronousEngine if host and host.asynchronous else HostEngine
     )
-    return kind(search, settings, journal)
+    return kind(search, control)

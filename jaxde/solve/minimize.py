@@ -196,9 +196,7 @@ def solve(
             batch_size=batch_size,
         )
         request = with_traced_functions(request)
-        engine = (
-            host_engine(request.search, control.settings, control.journal) if from_python else None
-        )
+        engine = host_engine(request.search, control) if from_python else None
         if engine is not None and state is not None:
             engine.known = state.known
         result = differentiable(lambda runs: drive(runs, engine, control), request)

@@ -6,19 +6,24 @@ to choose. So replays run on a CPU client of their own, which computes in the ca
 arrays must not reach the user, whose JAX would not know that device.
 """
 
+import contextlib
 import functools
+import weakref
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxde._core.packing import Packed
-from jaxde.solve.compiling import jit_with, options_for
-from jaxde.solve.engines import usable_devices
+from jaxde.solve.compiling import compile_together, jit_with, options_for
+from jaxde.solve.engines import usable_cores, usable_devices
 from jaxde.solve.loop import Search
-from jaxde.solve.replay import Progress, Request, Signals, replay
+from jaxde.solve.replay import Answer, Progress, Request, Signals, replay
 
 _SIGNALS = len(Signals._fields)
+# For the layout of a search, the layouts of the runs and the phases that are compiled already.
+_compiled_ahead: weakref.WeakKeyDictionary[Any, set[Any]] = weakref.WeakKeyDictionary()
 
 
 class Replayed:
@@ -53,6 +58,41 @@ class Replayer:
             self._prepare()
         return Replayed(*self._compiled(self._packed_search, *arguments))
 
+    def compile_ahead(
+        self,
+        start: Progress,
+        phases: list[int],
+        answer_to: Callable[[Request], Answer],
+        *arguments: Any,
+    ) -> None:
+        """Compile the replays of these phases on all cores. `arguments` follow the phase.
+
+        It waits for them, since work in the background would disturb an objective that times code.
+        """
+        if len(phases) < 2 or usable_cores() < 2 or not jax.sharding.get_abstract_mesh().empty:
+            return
+        if self._compiled is None:
+            self._prepare()
+        done = _compiled_ahead.setdefault(self._packed_search.layout, set())
+        if (key := (start.layout, *phases)) in done:
+            return
+
+        def programs() -> Iterator[jax.stages.Lowered]:
+            for phase in phases:
+                answers: list[Answer] = []
+                # An error comes again if the run does reach this phase.
+                with contextlib.suppress(Exception):
+                    while True:
+                        given = self._packed_search, start, answers, phase, *arguments
+                        yield (lowered := self._compiled.lower(*given))
+                        progress, request = jax.tree.map(_zeros, lowered.out_info)
+                        if progress.unpacked()[1] is not None:
+                            break
+                        answers.append(answer_to(request))
+
+        compile_together(programs())
+        done.add(key)
+
     def __reduce__(self) -> tuple[Any, ...]:
         return Replayer, (self._search,)
 
@@ -64,6 +104,10 @@ class Replayer:
         options = options_for(self._search.plan, on_one_core=True) if is_cpu else ()
         self._packed_search = jax.device_put(Packed.of(self._search), place)
         self._compiled = jit_with(replay, options, static_argnames=("phase", "limits"), **placed)
+
+
+def _zeros(shape: jax.ShapeDtypeStruct) -> np.ndarray:
+    return np.zeros(shape.shape, shape.dtype)
 
 
 @functools.cache

@@ -16,7 +16,7 @@ from hypothesis.extra import numpy as npst
 import jaxde
 from jaxde._core.packing import Packed
 from jaxde.solve import replayer
-from tests.support import box
+from tests.support import box, compilations
 
 DTYPES = st.sampled_from([bool, np.int8, np.int32, np.uint32, np.uint64, np.float32, np.float64])
 LEAVES = npst.arrays(DTYPES, st.sampled_from([(), (0,), (2, 3), (300,)]))
@@ -107,3 +107,47 @@ def test_a_run_may_enter_and_leave_the_users_jax_contexts(context, first):
             run.tell((run.ask() ** 2).sum(axis=1))
     plain = finish(jaxde.AskTell(BOUNDS, algorithm=ALGORITHM, max_evals=40))
     np.testing.assert_allclose(run.result.state.population, plain.state.population)
+
+
+def chained(monkeypatch, cores, bounds, **options):
+    """A host run of two stages from cold caches: its points, and the compilations before each."""
+    jax.clear_caches()
+    monkeypatch.setattr(replayer, "_compiled_ahead", {})
+    monkeypatch.setattr(replayer, "usable_cores", lambda: cores)
+    chain = jaxde.Chain([(jaxde.DE(5), 0.5), (jaxde.DE(4, updating="immediate"), 0.5)])
+    points, counts = [], []
+
+    def objective(x):
+        points.append(np.hstack(jax.tree.leaves(x)))
+        counts.append(names.count("jit(replay)"))
+        return np.sum(points[-1] ** 2)
+
+    with compilations() as names:
+        jaxde.minimize(
+            jaxde.host_objective(objective), bounds, algorithm=chain, max_evals=40, **options
+        )
+    return np.array(points), counts
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("bounds", "options"),
+    [
+        (box(2), {}),
+        (box(2), {"constraints": jaxde.host_objective(lambda x: x - 1)}),
+        ({"count": jaxde.Integer(-500, 500), "other": jaxde.Integer(-500, 500)}, {}),
+    ],
+)
+def test_compiling_ahead_compiles_nothing_twice_and_changes_no_run(monkeypatch, bounds, options):
+    points, counts = chained(monkeypatch, 4, bounds, **options)
+    same_points, counts_on_demand = chained(monkeypatch, 1, bounds, **options)
+    np.testing.assert_array_equal(points, same_points)
+    assert counts[5] > counts_on_demand[5]
+    assert counts[-1] == counts_on_demand[-1]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("options", [{"target": -1}, {"time_limit": 1e4}])
+def test_a_run_that_may_end_early_compiles_only_what_it_has_come_to(monkeypatch, options):
+    _, counts = chained(monkeypatch, 4, box(2), **options)
+    assert counts[5] == counts[4] + 2 < counts[-1]
