@@ -95,7 +95,7 @@ def _rounds(context: Context, derivatives: bool) -> Rounds:
         yields_if = None if exact or problem.stochastic else "convex"
     elif runs_both:
         share, local = 0.7, local / 4
-        evolution = [(SHADE(_members(dim, budget / (330 * dim)), memory_size=6), 0.07)]
+        evolution = [(SHADE(_members(dim, budget / (330 * dim)), memory_size=6), 0.14)]
     else:
         members = _members(dim, (1 - 0.8 * share) * budget / (65 * math.sqrt(dim)))
         evolution = [(SHADE(members, memory_size=6), 0.65)]
@@ -135,6 +135,7 @@ def _cmaes(dim: int, budget: int, share: float, limit: int, yields_if: Yielding)
         most_samples=most,
         pace=pace,
         yields_if=yields_if,
+        hurries=budget < _LEAST_FOR_DE * dim,
         diagonal_acceleration=is_full,
         orthogonal=True,
         quadratic=dim <= _MOST_DIM_FOR_MODEL and budget < _LEAST_FOR_BOTH * dim,

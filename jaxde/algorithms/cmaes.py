@@ -21,7 +21,8 @@ from jaxde.algorithms.plan import Context, Start
 from jaxde.algorithms.survey import Survey
 from jaxde.operators import quadratic_model
 from jaxde.operators.folding import fold, sides, unfold
-from jaxde.operators.gaussian import Gaussian, Rates, mirrored_orthogonal_normals
+from jaxde.operators.gaussian import Gaussian, Rates
+from jaxde.operators.mirroring import mirrored_orthogonal_normals
 from jaxde.operators.selection import Trials
 
 MOST_DIM_FOR_FULL, _MOST_DIM_FOR_MODEL = 200, 50
@@ -183,6 +184,7 @@ class CMAES(Method):
         order: Int[Array, " n"],
         count: ArrayLike,
         rates: Rates,
+        cancellation: ArrayLike = 1.0,
     ) -> Memory:
         """The next distribution, from the first `count` draws. `order` lists them best first."""
         (z, samples, box), model = draws, memory.model
@@ -191,7 +193,7 @@ class CMAES(Method):
             longest = math.sqrt(box.dim) + 2 * box.dim / (box.dim + 2)
             z = z * jnp.minimum(longest / jnp.linalg.norm(z, axis=1, keepdims=True), 1)
         z = take(z, order)
-        shift, gaussian = memory.gaussian.updated(z, rates)
+        shift, gaussian = memory.gaussian.updated(z, rates, cancellation)
         mean = memory.mean + sides(box) * shift
         if self.diagonal_acceleration:
             scales = jnp.exp(memory.gaussian.log_rescaling(z, rates))

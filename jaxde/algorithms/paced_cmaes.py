@@ -7,6 +7,7 @@ from typing import ClassVar, Literal
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxde._core.box import Box
@@ -20,6 +21,7 @@ from jaxde.algorithms.method import EVALUATE, PROPOSE
 from jaxde.algorithms.survey import Survey
 from jaxde.operators.folding import fold, overshoot
 from jaxde.operators.gaussian import Gaussian, Rates
+from jaxde.operators.mirroring import cancellation
 
 Yielding = Literal["convex", "narrow"] | None
 
@@ -28,7 +30,7 @@ _SIZE_STEP = 1.12
 # The share of the samples that even a smooth function gets, since it may hide ripples.
 _LEAST_SHARE = 0.5
 # A sample that reaches so far into a mirror image, as a share of the side, ranks last.
-_WORST_OVERSHOOT = 0.4
+_WORST_OVERSHOOT = 0.25
 _EVALS_PER_DIM_TO_TRUST, _LEAST_RUGGEDNESS, _LEAST_AXIS_RATIO = 15, 0.5, 100
 
 
@@ -43,11 +45,16 @@ class PacedCMAES(CMAES):
     between the two, where ripples then hold it. So on a rugged function, samples that fall into a
     mirror image lose ranks.
 
+    The two samples of a mirrored pair cancel in the mean's step, which makes the step size shrink
+    sooner. That saves evaluations on a convex function, but misses the best basin of a rugged one
+    and stalls on a sharp ridge. So it is corrected, unless a quadratic model guides the mean.
+
     Attributes:
         pop_size: The fewest samples per generation, which is even. The members are the best ones.
         most_samples: The most.
         yields_if: On which functions it ends early, for a method that suits them better: those
             that have always looked "convex", or those that are rugged and "narrow" at once.
+        hurries: Whether the step size is corrected only as far as the function looks rugged.
     """
 
     _: KW_ONLY
@@ -55,6 +62,7 @@ class PacedCMAES(CMAES):
     pace: float = 0.01
     planned_share: float = 0.8
     yields_if: Yielding = static(default=None)
+    hurries: bool = static(default=False)
 
     _first_sigma: ClassVar[float] = 0.15
 
@@ -76,7 +84,8 @@ class PacedCMAES(CMAES):
         scored = jax.tree.map(lambda array: array[1:], members)
         by_value = scored.order()
         order = _demoted(by_value, scored, draws, size, memory.survey.ruggedness)
-        learned = self._learned(memory, draws, scored, order, size, rates)
+        cancelled = self._cancellation(memory.survey, order, rates)
+        learned = self._learned(memory, draws, scored, order, size, rates, cancelled)
         survey = memory.survey.updated(members.value, size)
         suits_another = self._suits_another(survey, learned.gaussian, state.nfev, box)
         learned = learned._replace(survey=survey.replace(yields=survey.may_yield & suits_another))
@@ -85,6 +94,12 @@ class PacedCMAES(CMAES):
         best = best.where(row_numbers(state.rows) < count - 1, state.members)
         after = state.replace(members=best, memory=tree_where(count > size, learned, memory))
         return after.counted(members, count)
+
+    def _cancellation(self, survey: Survey, order: Int[Array, " n"], rates: Rates) -> ArrayLike:
+        if self.quadratic:
+            return 1.0
+        whole = cancellation(jnp.asarray(rates.weights), order)
+        return whole**survey.ruggedness if self.hurries else whole
 
     @jax.default_matmul_precision("highest")
     def _suits_another(

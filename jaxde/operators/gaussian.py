@@ -11,12 +11,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import DTypeLike
+from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
 from jaxde._core.fusion import computed_once
 from jaxde._core.pytree import Node
-from jaxde._core.random import Sampler, mapped_uniform, standard_normal
 
 
 class Rates(NamedTuple):
@@ -115,14 +114,19 @@ class Gaussian(Node):
         return z * self.factor[None] if self.factor.ndim == 1 else z @ self.factor.T
 
     def updated(
-        self, z: Float[Array, "n dim"], rates: Rates
+        self, z: Float[Array, "n dim"], rates: Rates, cancellation: ArrayLike = 1.0
     ) -> tuple[Float[Array, " dim"], "Gaussian"]:
-        """The step of the mean and the next distribution, from samples sorted best first."""
+        """The step of the mean and the next distribution, from samples sorted best first.
+
+        The paths take in the step divided by `cancellation`, which is 1 for independent samples.
+        """
         dim, weights = z.shape[1], jnp.asarray(rates.weights, z.dtype)
         shift = jnp.asarray(rates.weights.clip(0), z.dtype) @ z
 
         def accumulated(path: Array, rate: float, shift: Array) -> Array:
-            return (1 - rate) * path + (rate * (2 - rate) * rates.mu_eff) ** 0.5 * shift
+            return (1 - rate) * path + (
+                rate * (2 - rate) * rates.mu_eff
+            ) ** 0.5 * shift / cancellation
 
         step_path = accumulated(self.step_path, rates.c_sigma, shift)
         filled = 1 - (1 - self.filled) * (1 - rates.c_sigma) ** 2
@@ -152,12 +156,14 @@ class Gaussian(Node):
         """By how much each coordinate's scale should change, from samples sorted best first.
 
         Scales can be learned about D times faster than a whole matrix. But changing them destroys
-        strong correlations, so the rate falls as those grow (Akimoto and Hansen, 2020).
+        strong correlations, so the rate falls as those grow (Akimoto and Hansen, 2020). It falls
+        with the square of the least free share. With the first power, the signal's noise would blur
+        the correlations as fast as a large population learns them.
         """
         unit = self.factor / self.deviations[:, None]
         signal = jnp.asarray(rates.scale_weights, z.dtype) @ (z @ unit.T) ** 2
         free = self._free_shares().min()
-        rate = jnp.where(free > 0, 1 / jnp.maximum(1 / free - 1, 1), 0)
+        rate = jnp.where(free > 0, 1 / jnp.maximum((2 / free - 2) ** 2, 1), 0)
         return rate * (signal - signal.mean()) / 2
 
     def limited(self, most: float) -> "Gaussian":
@@ -170,28 +176,3 @@ class Gaussian(Node):
 
 def _expected_length(dim: int) -> float:
     return math.sqrt(dim) * (1 - 1 / (4 * dim) + 1 / (21 * dim**2))
-
-
-def mirrored_orthogonal_normals(
-    rng: Sampler, rows: int, dim: int, dtype: DTypeLike
-) -> Float[Array, "rows dim"]:
-    """Standard normal vectors z1, -z1, z2, -z2, ..., with each D pairs at right angles.
-
-    Wang, Emmerich and Back (2014), https://doi.org/10.1145/2554850.2555089.
-    """
-    pairs = math.ceil(rows / 2)
-    normal = mapped_uniform(rng, (pairs, dim), standard_normal).astype(dtype)
-    frame, triangle = jnp.linalg.qr(normal[:dim].T)
-    # QR picks signs of its own, which the diagonal of the triangle undoes.
-    directions = jnp.where(jnp.diagonal(triangle)[:, None] < 0, -frame.T, frame.T)
-    if pairs > dim:
-        # Fixed frames, all turned by the one random frame, need no further decompositions.
-        directions = jnp.asarray(_frames(pairs, dim), dtype) @ directions
-    z = directions * jnp.sqrt(jnp.sum(normal**2, axis=1, keepdims=True))
-    return (z[:, None] * jnp.asarray([[[1], [-1]]], dtype)).reshape(-1, dim)[:rows]
-
-
-def _frames(rows: int, dim: int) -> Float[np.ndarray, "rows dim"]:
-    """Arbitrary unit vectors, of which each D in a row are at right angles."""
-    normal = np.random.RandomState(0).normal(size=(math.ceil(rows / dim), dim, dim))
-    return np.linalg.qr(normal)[0].reshape(-1, dim)[:rows]

@@ -133,8 +133,8 @@ def test_a_large_budget_includes_rde26_and_still_solves_a_separable_function():
 
     result = jaxde.minimize(rastrigin, box(10), algorithm=Auto(derivatives=False), runs=12)
     assert np.all(result.nfev == 100_000)
-    # About two runs in three solve it, since its optimum lies one period from the bounds.
-    assert np.sum(result.fun < 1e-8) >= 5
+    # About nine runs in ten solve it, although its optimum lies one period from the bounds.
+    assert np.sum(result.fun < 1e-8) >= 8
     assert np.all(result.state.memory.states[-1].nit > 0)
 
 

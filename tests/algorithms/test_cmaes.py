@@ -16,7 +16,8 @@ from jaxde import CMAES, Status, initializers
 from jaxde._core.box import Box
 from jaxde.operators import quadratic_model
 from jaxde.operators.folding import fold, unfold
-from jaxde.operators.gaussian import Gaussian, Rates, mirrored_orthogonal_normals
+from jaxde.operators.gaussian import Gaussian, Rates
+from jaxde.operators.mirroring import cancellation, mirrored_orthogonal_normals
 from jaxde.random import Stream
 from tests.support import Recorder, box, sphere
 
@@ -180,13 +181,24 @@ def test_the_options_save_most_evaluations_on_a_quadratic():
 def test_diagonal_acceleration_helps_on_bad_scales_and_does_no_harm_on_a_rotation():
     def cost(matrix, accelerated):
         algorithm = CMAES(diagonal_acceleration=accelerated)
-        return np.mean(
-            [solve(matrix, algorithm=algorithm, target=1e-8, key=k).nfev for k in range(4)]
-        )
+        return solve(matrix, algorithm=algorithm, target=1e-8, runs=200).nfev.mean()
 
     scaled, rotated = np.diag(ELLIPSOID), np.diag(ELLIPSOID) @ ROTATION
     assert cost(scaled, True) < 0.8 * cost(scaled, False)
     assert cost(rotated, True) < 1.1 * cost(rotated, False)
+
+
+@pytest.mark.slow
+def test_nor_does_it_blur_the_correlations_that_a_large_population_learns():
+    matrix = np.diag(1e3 ** np.linspace(0, 1, 20)) @ stats.ortho_group.rvs(20, random_state=0)
+    options = {"bounds": box(20), "x0": None, "max_evals": 100_000, "target": 1e-8, "runs": 8}
+    method = CMAES(200, orthogonal=True, learning_rate=2)
+    plain, accelerated = (
+        solve(matrix, algorithm=method.replace(diagonal_acceleration=choice), **options)
+        for choice in (False, True)
+    )
+    assert plain.success.all()
+    assert accelerated.nfev.mean() < 1.15 * plain.nfev.mean()
 
 
 def test_the_model_finds_the_minimum_of_a_quadratic_and_skips_nan():
@@ -209,6 +221,14 @@ def test_orthogonal_samples_are_mirrored_and_standard_normal():
     blocks = z[:, ::2].reshape(-1, 3, 3)
     np.testing.assert_allclose(np.triu(blocks @ blocks.transpose(0, 2, 1), 1), 0, atol=1e-12)
     assert min(stats.kstest(entry, "norm").pvalue for entry in blocks.reshape(-1, 18).T) > 1e-3
+
+
+@given(order=st.sampled_from([2, 7, 12]).flatmap(lambda size: st.permutations(range(size))))
+def test_cancellation_is_the_length_of_a_step_from_unit_pairs_at_right_angles(order):
+    weights = np.maximum(np.log((len(order) + 1) / 2 / np.arange(1, len(order) + 1)), -0.1)
+    z = np.kron(np.eye(6), [[1], [-1]])[order]
+    expected = np.linalg.norm(weights.clip(0) @ z) / np.linalg.norm(weights.clip(0))
+    np.testing.assert_allclose(jax.jit(cancellation)(weights, np.array(order)), expected)
 
 
 def test_folding_is_that_of_cma():

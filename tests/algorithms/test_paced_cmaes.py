@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jaxde
+from jaxde import benchmarks
 from jaxde._problem.evaluator import Evaluator
 from jaxde.algorithms.paced_cmaes import PacedCMAES
 from jaxde.random import Stream
@@ -57,6 +58,19 @@ def test_the_mirror_image_of_a_rugged_basin_does_not_draw_it_to_the_bound():
     )
     # The local minimum in the corner has the value 80.
     assert np.median(result.fun) < 30
+
+
+@pytest.mark.slow
+def test_the_correction_for_pairs_costs_evaluations_on_a_sphere_and_solves_schaffers_function():
+    def solve(name, hurries, budget):
+        paced = PacedCMAES(14, most_samples=256, orthogonal=True, learning_rate=2, hurries=hurries)
+        problem = benchmarks.get(name, 20, instance=7)
+        return jaxde.minimize(problem, algorithm=paced, max_evals=budget, target_error=1e-6, runs=8)
+
+    assert (
+        solve("bbob/f1", True, 3000).nfev.mean() < 0.9 * solve("bbob/f1", False, 3000).nfev.mean()
+    )
+    assert solve("bbob/f18", False, 100_000).success.sum() >= 7
 
 
 @pytest.mark.parametrize("count", [0, 1, 8, 9, 19])
