@@ -124,9 +124,8 @@ class Gaussian(Node):
         shift = jnp.asarray(rates.weights.clip(0), z.dtype) @ z
 
         def accumulated(path: Array, rate: float, shift: Array) -> Array:
-            return (1 - rate) * path + (
-                rate * (2 - rate) * rates.mu_eff
-            ) ** 0.5 * shift / cancellation
+            scale = (rate * (2 - rate) * rates.mu_eff) ** 0.5
+            return (1 - rate) * path + scale * shift / cancellation
 
         step_path = accumulated(self.step_path, rates.c_sigma, shift)
         filled = 1 - (1 - self.filled) * (1 - rates.c_sigma) ** 2

@@ -136,10 +136,8 @@ class HostRun:
     def compile_ahead(self) -> None:
         """After the first population, compile the phases that the run is likely to come to."""
         assert self.run is not None
-        phases, scores = (
-            self._search.likely_phases(int(self.run.state.max_evals)),
-            self._no_scores(),
-        )
+        phases = self._search.likely_phases(int(self.run.state.max_evals))
+        scores = self._no_scores()
         self._replayer.compile_ahead(
             self._start,
             phases,
