@@ -66,6 +66,16 @@ class Settings:
         return _restore, (values, (addresses, mesh.axis_sizes, mesh.axis_names, mesh.axis_types))
 
 
+def search_settings(x64: bool | None = None) -> contextlib.AbstractContextManager[None]:
+    """Hold the settings that a search needs. With None, JAX's x64 setting stays as it is.
+
+    A search marks its unused rows with NaN and infinity, which JAX's checks would take for faults.
+    """
+    needed = {"debug_nans": False, "debug_infs": False, "enable_x64": x64}
+    changes = {name: v for name, v in needed.items() if v not in (None, _scopes()[name].value)}
+    return Settings(changes, None).applied()
+
+
 def _address(device: Any) -> tuple[str, int]:
     return device.platform, device.id
 

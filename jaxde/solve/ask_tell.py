@@ -9,13 +9,14 @@ from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
 from jaxde._core import checks as check
+from jaxde._core.settings import search_settings
 from jaxde._core.state import State
 from jaxde._problem.evaluation import Scores
 from jaxde._problem.outputs import told_values
 from jaxde._problem.problem import Problem
 from jaxde.algorithms import Optimizer
 from jaxde.solve.evaluated import Evaluated, Reported
-from jaxde.solve.host import ELSEWHERE, assess, host_precision, with_x64
+from jaxde.solve.host import ELSEWHERE, assess, host_precision
 from jaxde.solve.request import checked_runs, chosen_algorithm
 from jaxde.solve.result import Result
 from jaxde.solve.stopping import stopping_rules
@@ -78,7 +79,7 @@ class AskTell:
         self._x64 = host_precision(self.problem, state and state.best.x.dtype)
         reported, known = (None, None) if state is None else (state.reported, state.known)
         options = {"key": key, "max_evals": max_evals, "x0": x0, "history": history}
-        with with_x64(self._x64):
+        with search_settings(self._x64):
             if state is not None and reported is not None:
                 state, options = _without_reported(state, options)
             rules = stopping_rules(self.problem, target, None, xtol, None)
@@ -107,7 +108,7 @@ class AskTell:
         """The result so far. It and its `state` hold every value that has come in."""
         if not self._queue.evaluations:
             raise RuntimeError("There is no result until a value has been told or reported.")
-        with with_x64(self._x64):
+        with search_settings(self._x64):
             result, unabsorbed = self._runs.result(self._queue.run), self._queue.unabsorbed()
             known = self._queue.host.known()
             if unabsorbed is None:
@@ -133,7 +134,7 @@ class AskTell:
         self._require_running()
         points = self._queue.missing()
         scores = self._scores(("values", values), ("violations", violations), (len(points),))
-        with with_x64(self._x64):
+        with search_settings(self._x64):
             self._queue.complete_batch(Evaluated(points, scores))
 
     def suggest(self) -> Trial:
@@ -143,7 +144,7 @@ class AskTell:
         evaluation in vain, suggest only while `remaining` is positive.
         """
         self._require_running()
-        with with_x64(self._x64):
+        with search_settings(self._x64):
             trial = self._queue.suggest(may_repeat=True)
         assert trial is not None
         return trial
@@ -159,7 +160,7 @@ class AskTell:
         check.instance("trial", trial, Trial, "run.suggest()")
         self._queue.require_out(trial)
         scores = self._scores(("value", value), ("violation", violation), ())
-        with with_x64(self._x64):
+        with search_settings(self._x64):
             counts = self._queue.report(trial, Evaluated(trial.search_point[None], scores))
         if not counts:
             warnings.warn(

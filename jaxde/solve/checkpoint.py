@@ -23,6 +23,7 @@ from jaxde._core.history import Record
 from jaxde._core.members import Members
 from jaxde._core.pytree import array_module, is_traced
 from jaxde._core.random import Stream
+from jaxde._core.settings import search_settings
 from jaxde._core.state import UNLIMITED, State
 from jaxde._problem.evaluator import Evaluator, ShapeEvaluator
 from jaxde._problem.problem import Problem
@@ -30,7 +31,7 @@ from jaxde._problem.vectors import require_one_length
 from jaxde.algorithms import Optimizer
 from jaxde.algorithms.plan import Context, Plan, Start
 from jaxde.solve.evaluated import Reported, charged
-from jaxde.solve.host import host_precision, with_x64
+from jaxde.solve.host import host_precision
 from jaxde.solve.loop import Search, Setup
 
 FORMAT_VERSION = 1
@@ -86,12 +87,13 @@ def load_state(path: str | os.PathLike[str], algorithm: Optimizer, problem: Prob
     planned = int(arrays.pop("planned_evals")) if "planned_evals" in arrays else None
     reported, known = (_pop_points(arrays, name) for name in ("reported", "known"))
     algorithm = algorithm.for_state(x.shape[-2], planned)
-    with with_x64(host_precision(problem, x.dtype)):
+    with search_settings(host_precision(problem, x.dtype)):
         plan = algorithm.plan(Context(problem, planned or UNLIMITED))
         template = _fitting_template(str(path), arrays, plan, problem)
     # Without x64, JAX would round the float64 state of a host objective.
     convert = jnp.asarray if jax.dtypes.canonicalize_dtype(x.dtype) == x.dtype else np.asarray
-    leaves = [convert(arrays[name]) for name in _named(template)]
+    with search_settings():
+        leaves = [convert(arrays[name]) for name in _named(template)]
     return jax.tree.unflatten(jax.tree.structure(template), leaves).replace(
         planned_evals=planned, reported=reported, known=known
     )

@@ -1,6 +1,5 @@
 """A run whose points are evaluated outside JAX."""
 
-import contextlib
 import dataclasses
 from typing import Any
 
@@ -29,12 +28,6 @@ def host_precision(problem: Problem, dtype: object = None) -> bool | None:
     if not problem.on_host or problem.bounds.flat_lower.dtype != np.float64:
         return None
     return bool(dtype != np.float32)
-
-
-def with_x64(setting: bool | None) -> contextlib.AbstractContextManager:
-    """Hold JAX's x64 setting. None leaves it as it is."""
-    is_held = setting is None or setting == jax.enable_x64.value
-    return contextlib.nullcontext() if is_held else jax.enable_x64(setting)
 
 
 class HostRun:

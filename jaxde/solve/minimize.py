@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxde._core.pytree import is_traced
+from jaxde._core.settings import search_settings
 from jaxde._core.state import State
 from jaxde._problem.problem import Problem
 from jaxde._problem.vectors import require_one_objective
@@ -18,7 +19,7 @@ from jaxde.solve.control import Control
 from jaxde.solve.derivatives import differentiable
 from jaxde.solve.driver import drive, is_tracing
 from jaxde.solve.engines import usable_devices
-from jaxde.solve.host import host_precision, with_x64
+from jaxde.solve.host import host_precision
 from jaxde.solve.host_engines import HostEngine, host_engine
 from jaxde.solve.journal import Journal
 from jaxde.solve.request import (
@@ -181,7 +182,7 @@ def solve(
     dtype = None if state is None else state.best.x.dtype
 
     # A host objective is searched in float64, but the user's own code keeps the user's settings.
-    with with_x64(host_precision(problem, dtype) if from_python else None):
+    with search_settings(host_precision(problem, dtype) if from_python else None):
         request = checked_runs(
             problem,
             algorithm,
@@ -200,8 +201,14 @@ def solve(
         if engine is not None and state is not None:
             engine.known = state.known
         result = differentiable(lambda runs: drive(runs, engine, control), request)
-    if problem.constraints and problem.n_objectives == 1:
-        result = _with_violations(result, request.search.problem, engine)
+    with search_settings():
+        if problem.constraints and problem.n_objectives == 1:
+            result = _with_violations(result, request.search.problem, engine)
+        return _placed(result, batch_size)
+
+
+def _placed(result: Result, batch_size: int | None) -> Result:
+    """The result as JAX arrays, as far as JAX can hold it."""
     dtype = result.state.best.x.dtype
     # Without x64, JAX would round a float64 result, so that stays in NumPy.
     if jax.dtypes.canonicalize_dtype(dtype) != dtype:
