@@ -147,8 +147,7 @@ class Sampler:
             along_row = jax.lax.broadcasted_iota(jnp.uint32, shape, len(shape) - 1)
             return mix(per_row(self.bits(shape[:-1]))[..., None] + along_row * _GOLDEN_RATIO)
         first = self._reserve(math.prod(shape))
-        counter = jax.lax.iota(jnp.uint32, shape[0]) + first if shape else first
-        return _permute(counter, self.block)
+        return _permute(jax.lax.iota(jnp.uint32, shape[0]) if shape else _u32(0), first, self.block)
 
     def uniform(self, shape: Shape = (), dtype: DTypeLike = float) -> jax.Array:
         """Uniform numbers strictly between 0 and 1, with 31 bits, or 23 in float32."""
@@ -200,7 +199,7 @@ def mapped_uniform(
     """
     entries = jax.lax.iota(jnp.uint32, math.prod(shape))
     row, column = jax.lax.div(entries, _u32(shape[1])), jax.lax.rem(entries, _u32(shape[1]))
-    words = mix(_permute(row + rng._reserve(shape[0]), rng.block) + column * _GOLDEN_RATIO)
+    words = mix(_permute(row, rng._reserve(shape[0]), rng.block) + column * _GOLDEN_RATIO)
     return computed_once(formula(_uniform(words, jnp.float32))).reshape(shape)
 
 
@@ -219,8 +218,9 @@ def _folded(block: tuple[jax.Array, jax.Array], index: jax.Array) -> tuple[jax.A
 
 
 @jax.jit
-def _permute(counter: Any, block: tuple[jax.Array, jax.Array]) -> jax.Array:
-    return mix(mix(counter + block[0]) ^ block[1])
+def _permute(offsets: Any, first: Any, block: tuple[jax.Array, jax.Array]) -> jax.Array:
+    # XLA would move `offsets + first` out of the loop, into a kernel that must be compiled.
+    return mix(mix(offsets + (first + block[0])) ^ block[1])
 
 
 @jax.jit

@@ -59,15 +59,15 @@ def options_for(plan: Plan, on_one_core: bool) -> tuple[Option, ...]:
 def _known(options: tuple[Option, ...]) -> dict[str, Any]:
     if not options:
         return {}
-    empty, known = jax.jit(lambda: None).lower(), {}
-    with contextlib.suppress(jax.errors.JaxRuntimeError):
-        empty.compile(dict(options))
-        return dict(options)
-    for name, value in options:
-        with contextlib.suppress(jax.errors.JaxRuntimeError):
-            empty.compile({name: value})
-            known[name] = value
-    return known
+    try:
+        jax.jit(lambda: None).lower().compile(dict(options))
+    except jax.errors.JaxRuntimeError as error:
+        if rejected := [option for option in options if option[0] in str(error)]:
+            return _known(tuple(option for option in options if option not in rejected))
+        # The error names none of them, so each is tried on its own.
+        alone = [option for option in options if len(options) > 1 and _known((option,))]
+        return dict(alone)
+    return dict(options)
 
 
 @contextlib.contextmanager

@@ -131,3 +131,9 @@ def test_one_loop_over_all_phases_makes_the_run_of_a_loop_per_phase(monkeypatch)
     state = solve(True)
     assert state.memory.starts > 2
     chex.assert_trees_all_close(state, solve(False), atol=1e-12)
+
+
+@pytest.mark.parametrize("bad", [("xla_no_such_option", 1), ("xla_cpu_scheduler_type", "none")])
+def test_an_option_that_xla_rejects_is_left_out_and_the_others_stay(bad):
+    good = ("xla_backend_optimization_level", 2), ("xla_llvm_disable_expensive_passes", True)
+    assert compiling._known((good[0], bad, good[1])) == dict(good)
