@@ -14,11 +14,15 @@ from jaxde._core.branching import any_lane
 from jaxde._core.members import Members
 from jaxde._core.pytree import vary_together
 from jaxde._core.random import Sampler
+from jaxde._problem.effort import elements_per_member
 from jaxde._problem.evaluation import as_members, evaluate
 from jaxde._problem.problem import Problem
 from jaxde._problem.vectors import value_shape
 
 Carry = TypeVar("Carry")
+
+# With less work in a chunk, starting its kernels would take longer than the rows that are skipped.
+_LEAST_ELEMENTS_PER_CHUNK = 2**18
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,7 +37,7 @@ class Evaluator:
         running: False in a lane of a `vmap` whose run has ended, which must not call the host.
         takes_any_points: Whether asynchronous evaluation may answer with other points.
         rows_at_once: If few of the points usually count, a CPU computes this many at a time and
-            skips the rest.
+            skips the rest. It takes more at a time if the objective is cheap.
     """
 
     problem: Problem
@@ -102,15 +106,24 @@ class Evaluator:
     def _evaluate(self, points: Array, count: ArrayLike, rng: Sampler) -> Members:
         if self.problem.on_host:
             count = jnp.where(self.running, count, 0)
-        elif self.rows_at_once and self.rows_at_once < len(points) and not self.problem.constraints:
-            return as_members(points, count, self._needed_values(points, count, rng), None)
+        elif (size := self._chunk_size(len(points))) and size < len(points):
+            return as_members(points, count, self._needed_values(points, count, size, rng), None)
         return evaluate(self.problem, points, count, rng, with_constraints=self.with_constraints)
 
-    def _needed_values(self, points: Array, count: ArrayLike, rng: Sampler) -> Float[Array, " n"]:
-        problem, size = self.problem, self.rows_at_once or len(points)
+    def _chunk_size(self, rows: int) -> int | None:
+        if self.rows_at_once is None or self.problem.constraints:
+            return None
+        # A stochastic objective's keys follow the chunks, so those must not depend on its cost.
+        if self.problem.stochastic:
+            return self.rows_at_once
+        cheap = min(_LEAST_ELEMENTS_PER_CHUNK / elements_per_member(self.problem), rows / 8)
+        return max(self.rows_at_once, 8 * int(cheap / 8))
 
+    def _needed_values(
+        self, points: Array, count: ArrayLike, size: int, rng: Sampler
+    ) -> Float[Array, " n"]:
         def values(points: Array, rng: Sampler) -> Array:
-            return evaluate(problem, points, len(points), rng).value
+            return evaluate(self.problem, points, len(points), rng).value
 
         def one_chunk(loop: tuple[Array, Array]) -> tuple[Array, Array]:
             first, known = loop

@@ -8,6 +8,7 @@ import pytest
 import jaxde
 from jaxde import benchmarks
 from jaxde._problem.evaluator import Evaluator
+from jaxde._problem.tracing import traced_problem
 from jaxde.algorithms.paced_cmaes import PacedCMAES
 from jaxde.random import Stream
 from tests.support import box
@@ -80,3 +81,14 @@ def test_evaluating_in_chunks_gives_the_values_that_count(count):
     values = evaluate(jnp.asarray(points), count, Stream.from_key(0).sampler()).value
     np.testing.assert_allclose(values[:count], np.sum((points[:count] - 1) ** 2, axis=1))
     assert np.isnan(values[count:]).all()
+
+
+@pytest.mark.parametrize(("terms", "expected"), [(1, 64), (100_000, 8)])
+def test_only_a_cheap_objective_gets_larger_chunks(terms, expected):
+    def objective(x):
+        return jnp.sin(x[0] * np.arange(terms)).sum()
+
+    problem = traced_problem(jaxde.Problem(objective, box(DIM)), 8)
+    evaluate, rng = Evaluator.of(problem).replace(rows_at_once=8), Stream.from_key(0).sampler()
+    program = jax.jit(lambda x, count: evaluate(x, count, rng)).lower(np.zeros((512, DIM)), 3)
+    assert f"sizes = [{expected}, {DIM}]" in program.as_text()
