@@ -31,11 +31,12 @@ _FIRST_SIGMA, _LEAST_INHERITED_SIGMA, _MOST_SIGMA, _MOST_UNBOUNDED_SIGMA = 0.2, 
 
 
 class Model(NamedTuple):
-    """The recent samples, newest first, and the z of the minimum of the quadratic through them."""
+    """The recent samples, newest first, and the `Advice` of the quadratic through them."""
 
     samples: Float[Array, "n dim"]
     values: Float[Array, " n"]
     z: Float[Array, " dim"]
+    misfit: Float[Array, ""]
 
 
 class Memory(NamedTuple):
@@ -84,9 +85,10 @@ class CMAES(Method):
         diagonal_acceleration: Whether the full covariance learns its scales as fast as the diagonal
             form does. It costs one Cholesky decomposition per generation.
         orthogonal: Whether the samples come in mirrored pairs whose directions are at right angles.
-        quadratic: Whether to fit a quadratic to the recent points in each generation. One sample is
-            put at its minimum, and a good fit moves C towards its inverse Hessian. It saves
-            evaluations of a smooth objective but costs O(D^6), so it is refused above 50 variables.
+        quadratic: Whether to fit a quadratic to the recent points in each generation. If it fits
+            well, one sample is put at its minimum, and C moves towards its inverse Hessian. It
+            saves evaluations of a smooth objective but costs O(D^6), so it is refused above 50
+            variables.
         learning_rate: A factor on c_1 and c_mu.
 
     References:
@@ -206,7 +208,7 @@ class CMAES(Method):
             steps = (recent - mean[None]) / sides(box)[None]
             advice = quadratic_model.advise(jnp.linalg.solve(gaussian.factor, steps.T).T, values)
             gaussian = gaussian.replace(factor=gaussian.factor @ advice.stretch)
-            model = Model(recent, values, advice.step)
+            model = Model(recent, values, advice.step, advice.misfit)
         most = _MOST_SIGMA if box.bounded else _MOST_UNBOUNDED_SIGMA
         return memory._replace(mean=mean, gaussian=gaussian.limited(most), model=model)
 
@@ -218,7 +220,7 @@ class CMAES(Method):
         if self.quadratic:
             rows = max(quadratic_model.points_wanted(dim), self.population_size(dim))
             samples = jnp.zeros((rows, dim), mean.dtype)
-            model = Model(samples, jnp.full(rows, jnp.nan, mean.dtype), samples[0])
+            model = Model(samples, jnp.full(rows, jnp.nan, mean.dtype), samples[0], samples[0, 0])
         return Memory(mean, gaussian, model)
 
 

@@ -10,7 +10,7 @@ from jaxde._core.state import State
 from jaxde.operators.folding import sides
 
 HOP_POINTS = 8
-_LOST_SPREADS = 10
+_LOST_SPREADS, _LEAST_SLOPE = 10, 0.1
 
 
 def hop_points(best: Float[Array, " dim"], box: Box, rng: Sampler) -> Float[Array, "points dim"]:
@@ -46,3 +46,16 @@ def has_lost_its_best(strategy: State) -> Bool[Array, ""]:
     """Whether the best point is far better than the last samples, as an x0 in a narrow well is."""
     least, most = jnp.nanmin(strategy.members.value), jnp.nanmax(strategy.members.value)
     return least - strategy.best.value > _LOST_SPREADS * (most - least)
+
+
+def ends_on_a_slope(local: State, strategy: State) -> Bool[Array, ""]:
+    """Whether a local search has stopped where the function is not level, as it does at a kink.
+
+    The slope counts if it explains a fair part of the spread of the strategy's last values.
+    """
+    search, factor = local.memory, strategy.memory.gaussian.factor
+    # A coordinate that a bound holds is not part of the search's direction.
+    slope = jnp.where(search.line.direction != 0, search.slopes.matrix[0], 0)
+    changes = slope * factor if factor.ndim == 1 else jnp.sum(slope[:, None] * factor, axis=0)
+    spread = strategy.members.value[strategy.rows // 2] - local.best.value
+    return jnp.abs(changes).max() > _LEAST_SLOPE * spread

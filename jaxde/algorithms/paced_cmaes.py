@@ -7,7 +7,6 @@ from typing import ClassVar, Literal
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxde._core.box import Box
@@ -47,7 +46,8 @@ class PacedCMAES(CMAES):
 
     The two samples of a mirrored pair cancel in the mean's step, which makes the step size shrink
     sooner. That saves evaluations on a convex function, but misses the best basin of a rugged one
-    and stalls on a sharp ridge. So it is corrected, unless a quadratic model guides the mean.
+    and stalls on a sharp ridge. So it is corrected, but with a quadratic model only as far as that
+    fails to fit.
 
     Attributes:
         pop_size: The fewest samples per generation, which is even. The members are the best ones.
@@ -84,7 +84,7 @@ class PacedCMAES(CMAES):
         scored = jax.tree.map(lambda array: array[1:], members)
         by_value = scored.order()
         order = _demoted(by_value, scored, draws, size, memory.survey.ruggedness)
-        cancelled = self._cancellation(memory.survey, order, rates)
+        cancelled = self._cancellation(memory, order, rates)
         learned = self._learned(memory, draws, scored, order, size, rates, cancelled)
         survey = memory.survey.updated(members.value, size)
         suits_another = self._suits_another(survey, learned.gaussian, state.nfev, box)
@@ -95,11 +95,12 @@ class PacedCMAES(CMAES):
         after = state.replace(members=best, memory=tree_where(count > size, learned, memory))
         return after.counted(members, count)
 
-    def _cancellation(self, survey: Survey, order: Int[Array, " n"], rates: Rates) -> ArrayLike:
-        if self.quadratic:
-            return 1.0
+    def _cancellation(self, memory: Memory, order: Int[Array, " n"], rates: Rates) -> Array:
+        assert memory.survey is not None
         whole = cancellation(jnp.asarray(rates.weights), order)
-        return whole**survey.ruggedness if self.hurries else whole
+        if memory.model is not None:
+            return whole**memory.model.misfit
+        return whole**memory.survey.ruggedness if self.hurries else whole
 
     @jax.default_matmul_precision("highest")
     def _suits_another(
@@ -143,7 +144,9 @@ def _demoted(
     dtype = scored.x.dtype
     if not draws.box.bounded:
         return order
-    lost = ruggedness * jnp.sum((overshoot(draws.samples, draws.box) / _WORST_OVERSHOOT) ** 2, 1)
+    # On a CPU this product takes a tenth of the time of a sum over each row.
+    weights = jnp.full(draws.box.dim, ruggedness / _WORST_OVERSHOOT**2)
+    lost = overshoot(draws.samples, draws.box) ** 2 @ weights
     ranks = row_numbers(len(order))
     places = ranks.astype(dtype) + size.astype(dtype) * take(lost, order)
     # A sample whose evaluation failed stays behind all others.

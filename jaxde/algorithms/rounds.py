@@ -12,7 +12,13 @@ from jaxde._core.pytree import static, tree_where
 from jaxde._core.state import State
 from jaxde._problem.evaluator import Evaluator
 from jaxde.algorithms.composite import Composite
-from jaxde.algorithms.handover import HOP_POINTS, along_valley, has_lost_its_best, hop_points
+from jaxde.algorithms.handover import (
+    HOP_POINTS,
+    along_valley,
+    ends_on_a_slope,
+    has_lost_its_best,
+    hop_points,
+)
 from jaxde.algorithms.plan import Phase, Start
 
 Flag = Bool[Array, ""]
@@ -31,7 +37,8 @@ class Rounds(Composite):
     the strategy has lost track of its best point does DE get that as a member. The next round's
     strategy goes on from DE's best population, or else from a random point. If the strategy had to
     stop short of converging and little of the budget is left after the local search, the strategy
-    goes on instead.
+    goes on instead. It also goes on once, with half of what is left, if the local search has ended
+    on a slope.
 
     The strategy may yield before it has converged. Then the large DE follows the local search, and
     starts along the valley that the strategy has found. Without a large DE, the local search gets
@@ -143,7 +150,8 @@ class Rounds(Composite):
     def _resumes(self, state: State) -> Flag:
         strategy = state.memory.states[_STRATEGY]
         is_unfinished = ~strategy.convergence.reached | _yields(state)
-        return (strategy.nit == 0) | self._strategy_waits(state) | (is_unfinished & _is_late(state))
+        goes_on = _is_at_a_kink(state) | (is_unfinished & _is_late(state))
+        return (strategy.nit == 0) | self._strategy_waits(state) | goes_on
 
     def _begin_local(self, state: State, evaluate: Evaluator) -> State:
         """Begin the local search at the strategy's best point, or after a hop."""
@@ -202,7 +210,8 @@ class Rounds(Composite):
 
     def _resume(self, state: State, evaluate: Evaluator) -> State:
         strategy = state.memory.states[_STRATEGY]
-        more = jnp.where(_is_late(state), state.remaining, self._share(_STRATEGY, state))
+        more = jnp.where(_is_at_a_kink(state), _left(state) // 2, self._share(_STRATEGY, state))
+        more = jnp.where(_is_late(state), state.remaining, more)
         convergence = strategy.convergence.replace(reached=jnp.bool_(False))
         state = _with_strategy(state, max_evals=strategy.nfev + more, convergence=convergence)
         state = _with_survey(state, may_yield=strategy.nit == 0, yields=jnp.bool_(False))
@@ -213,6 +222,13 @@ class Rounds(Composite):
 
 def _yields(state: State) -> Flag:
     return state.memory.states[_STRATEGY].memory.survey.yields
+
+
+def _is_at_a_kink(state: State) -> Flag:
+    """Whether the local search could not finish what the strategy's first share has left undone."""
+    strategy, local = state.memory.states[:_SMALL_DE]
+    was_cut_short = strategy.memory.survey.may_yield & ~strategy.convergence.reached
+    return was_cut_short & (strategy.nit > 0) & ends_on_a_slope(local, strategy)
 
 
 def _is_late(state: State) -> Flag:

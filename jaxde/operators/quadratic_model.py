@@ -10,9 +10,10 @@ from jaxtyping import Array, Float
 _POINTS_PER_COEFFICIENT = 2
 # Below so many points per coefficient, the products of different coordinates are left out.
 _LEAST_FOR_PRODUCTS, _LEAST_FOR_SHAPE = 1.1, 1.3
-# The shape moves this share of the way to the inverse Hessian if the fit is perfect, and not at all
-# if it leaves this share of the variance unexplained.
-_SHAPE_RATE, _MOST_UNEXPLAINED = 0.3, 0.5
+# The shape moves this share of the way to the inverse Hessian if the fit is perfect.
+_SHAPE_RATE = 0.3
+# The minimum of a model that fits worse than this would only waste a sample.
+_MOST_MISFIT_FOR_STEP = 0.2
 _MOST_LOG_CURVATURE = 3.0
 
 
@@ -21,11 +22,15 @@ class Advice(NamedTuple):
 
     Attributes:
         stretch: A matrix by which to multiply samples. It keeps their volume.
-        step: The step to the model's minimum, which is `stretch @ step`. It is 0 without a fit.
+        step: The step to the model's minimum, which is `stretch @ step`. It is 0 without a fit,
+            or with a bad one.
+        misfit: The share of the variance that the model leaves unexplained. It is 0 while there
+            are too few points to tell.
     """
 
     stretch: Float[Array, "dim dim"]
     step: Float[Array, " dim"]
+    misfit: Float[Array, ""]
 
 
 def points_wanted(dim: int) -> int:
@@ -62,14 +67,15 @@ def advise(z: Float[Array, "n dim"], values: Float[Array, " n"]) -> Advice:
     unexplained = jnp.sum((features @ coefficients - y) ** 2) / jnp.sum(centered**2) * count / spare
     trusted = fitted & (spare > (1 - 1 / _LEAST_FOR_SHAPE) * count)
     unexplained = jnp.where(trusted & (unexplained < 1), unexplained, 1)
-    trust = jnp.maximum(1 - unexplained / _MOST_UNEXPLAINED, 0)
+    misfit = jnp.where(trusted, unexplained, 0)
     # A curvature that is smaller than the error of the fit is not known.
     typical = jnp.exp(jnp.mean(jnp.log(curvatures)))
     logs = jnp.log(jnp.maximum(curvatures, jnp.sqrt(unexplained) * typical))
     logs = jnp.clip(logs - logs.mean(), -_MOST_LOG_CURVATURE, _MOST_LOG_CURVATURE)
-    scales = jnp.exp(-_SHAPE_RATE * trust * logs / 2)
+    scales = jnp.exp(-_SHAPE_RATE * (1 - unexplained) * logs / 2)
     step = -axes @ (matrix[0, 1:] @ axes / (curvatures * scales))
-    return Advice((axes * scales[None]) @ axes.T, step)
+    step = jnp.where(misfit < _MOST_MISFIT_FOR_STEP, step, 0)
+    return Advice((axes * scales[None]) @ axes.T, step, misfit)
 
 
 def _least_squares(features: Float[Array, "n k"], y: Float[Array, " n"]) -> Float[Array, " k"]:

@@ -1,5 +1,7 @@
 """The algorithm that `minimize` uses when it is given none."""
 
+import itertools
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -11,6 +13,7 @@ from hypothesis import strategies as st
 import jaxde
 from jaxde import Auto, Status
 from jaxde.algorithms.plan import Context
+from jaxde.benchmarks._cec2006_formulas import g06
 from tests.support import Recorder, box, compilations, sphere
 
 DIM = 3
@@ -160,6 +163,37 @@ def test_a_small_budget_goes_to_newton_early_only_if_the_function_looks_convex()
     assert np.sum(begins_at < 200) >= 4
     assert np.all(values < 1e-6)
     assert all(first_search(1e9, key)[0] > 750 for key in range(3))
+
+
+def solve_g06(is_kinked, **options):
+    """CEC-2006's g06 with a penalty, or else a smooth curved valley in the same box."""
+
+    def objective(x, is_kinked):
+        cost, limits, _ = g06(x)
+        valley = 1e4 * (x[1] - x[0] ** 2 / 50) ** 2 + (x[0] - 20) ** 2
+        return jnp.where(is_kinked, cost + 1e5 * jnp.maximum(jnp.array(limits), 0).sum(), valley)
+
+    options |= {"algorithm": Auto(derivatives=False), "max_evals": 2000, "args": (is_kinked,)}
+    return jaxde.minimize(objective, [(13, 100), (0, 100)], **options)
+
+
+@pytest.mark.slow
+def test_it_converges_in_a_corner_of_penalized_constraints():
+    best_known = -6961.81387558014
+    assert np.sum(solve_g06(True, runs=20).fun - best_known < 1e-3) >= 15
+
+
+@pytest.mark.slow
+def test_an_unfinished_cma_es_goes_on_after_newton_once_and_only_at_a_kink():
+    def methods_in_turn(is_kinked, key):
+        states = []
+        solve_g06(is_kinked, key=key, callback=lambda result: states.append(result.state.memory))
+        assert not next(parts for parts in states if parts.active).states[0].convergence.reached
+        names = ("CNS"[parts.active] for parts in states)
+        return "".join(name for name, _ in itertools.groupby(names))
+
+    assert [methods_in_turn(True, key)[:5] for key in range(4)] == ["CNCNS"] * 4
+    assert [methods_in_turn(False, key)[:3] for key in range(4)] == ["CNS"] * 4
 
 
 def ridged(x, steepness):

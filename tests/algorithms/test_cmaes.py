@@ -206,10 +206,19 @@ def test_the_model_finds_the_minimum_of_a_quadratic_and_skips_nan():
     z, best = rng.normal(size=(30, 3)), np.array([0.5, -2, 1])
     values = 1e9 + 1e6 * np.einsum("ni,ij,nj->n", z - best, hessian, z - best)
     values[::7] = np.nan
-    stretch, step = jax.jit(quadratic_model.advise)(z, values)
+    stretch, step, misfit = jax.jit(quadratic_model.advise)(z, values)
     np.testing.assert_allclose(stretch @ step, best, rtol=1e-8)
     np.testing.assert_allclose(np.linalg.det(stretch), 1)
     assert np.linalg.cond(stretch @ hessian @ stretch) < np.linalg.cond(hessian) / 2
+    assert misfit < 1e-12
+
+
+def test_a_model_that_fits_badly_says_so_and_suggests_no_step():
+    z = np.random.default_rng(0).normal(size=(30, 3))
+    values = np.sum(z**2, axis=1) + 1e3 * (z[:, 0] * z[:, 1] * z[:, 2] > 0)
+    advice = jax.jit(quadratic_model.advise)(z, values)
+    assert advice.misfit > 0.3
+    np.testing.assert_array_equal(advice.step, 0)
 
 
 def test_orthogonal_samples_are_mirrored_and_standard_normal():
