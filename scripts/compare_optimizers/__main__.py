@@ -6,9 +6,10 @@
     python scripts/compare_optimizers nist FOLDER_OF_DAT_FILES
 
 `peers` prints the chance that a run of `Auto(derivatives=False)` ends better than a peer's run on
-the same function, and `real` does so on CEC-2011's engineering problems. `published` counts its
-significant wins and losses against published runs, from a CSV with the columns algorithm, dim,
-function and error. `nist` counts the fits that `Auto()` solves.
+the same function, and `real` does so on CEC-2011's engineering problems, or on CEC-2006 with a
+penalty for its constraints. `published` counts its significant wins and losses against published
+runs, from a CSV with the columns algorithm, dim, function and error. `nist` counts the fits that
+`Auto()` solves.
 Finished runs stay in the cache; delete its folder "jaxde" after changing the library.
 """
 
@@ -75,10 +76,10 @@ def against_peers(options: argparse.Namespace) -> None:
 
 
 def on_real_problems(options: argparse.Namespace) -> None:
-    print(f"| evaluations | runs | {' | '.join(PEERS)} |")
-    print("| --- " * (len(PEERS) + 2) + "|")
-    for budget in options.evals:
-        print(f"| {budget:,} | {compare(Cell('cec2011', 0, budget), options)} |", flush=True)
+    print(f"| suite | evaluations | runs | {' | '.join(PEERS)} |")
+    print("| --- " * (len(PEERS) + 3) + "|")
+    for suite, budget in ((suite, budget) for suite in options.suites for budget in options.evals):
+        print(f"| {suite} | {budget:,} | {compare(Cell(suite, 0, budget), options)} |", flush=True)
 
 
 def against_published(options: argparse.Namespace) -> None:
@@ -133,6 +134,7 @@ def main() -> None:
             "--peer-runs", type=int, help="if the peers are to make another number"
         )
     real.add_argument("--evals", nargs="+", type=int, default=[10_000])
+    real.add_argument("--suites", nargs="+", choices=["cec2011", "cec2006"], default=["cec2011"])
     peers.add_argument("--suites", nargs="+", default=SUITES)
     peers.add_argument("--dims", nargs="+", type=int, default=DIMS)
     peers.add_argument("--evals-per-dim", nargs="+", type=int, default=EVALS_PER_DIM)

@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 SOLVED = 1e-8  # Smaller errors count as zero, as in the rules of both COCO and CEC.
+_LAST = {"bbob": 24, "cec2006": 24, "cec2011": 22, "cec2014": 30, "cec2017": 30, "cec2022": 12}
 
 Points = Sequence[Sequence[float]]
 
@@ -25,9 +26,8 @@ def numbers(suite: str) -> list[int]:
 
     The organisers withdrew CEC-2017's second, and two of CEC-2011's have only one variable.
     """
-    last = {"bbob": 24, "cec2011": 22, "cec2017": 30, "cec2022": 12}[suite]
     left_out = {"cec2011": (3, 4), "cec2017": (2,)}.get(suite, ())
-    return [number for number in range(1, last + 1) if number not in left_out]
+    return [number for number in range(1, _LAST[suite] + 1) if number not in left_out]
 
 
 def bbob_instance(number: int) -> int:
@@ -41,10 +41,30 @@ def load(suite: str, number: int, dim: int) -> Problem:
 
         bbob = ioh.get_problem(number, bbob_instance(number), dim)
         return Problem(bbob, np.tile([-5.0, 5.0], (dim, 1)), bbob.optimum.y)
+    if suite == "cec2006":
+        return _penalized(number)
     import minionpy
 
     cec = getattr(minionpy, f"{suite.upper()}Functions")(number, dim)
     return Problem(functools.partial(_values, cec.cpp_func), np.array(cec.bounds), cec.f_opt)
+
+
+def _penalized(number: int) -> Problem:
+    """A problem of CEC-2006, with its constraints folded into the objective as users often do."""
+    import pygmo
+
+    source = pygmo.cec2006(number)
+    problem = pygmo.problem(source)
+    weight = 30 * (1 + abs(problem.fitness(source.best_known())[0]))
+    first_inequality = 1 + problem.get_nec()
+
+    def function(points: Points) -> Sequence[float]:
+        scores = np.array([problem.fitness(point) for point in points])
+        violation = np.abs(scores[:, 1:first_inequality]).sum(axis=1)
+        violation += np.maximum(scores[:, first_inequality:], 0).sum(axis=1)
+        return np.nan_to_num(scores[:, 0] + weight * violation, nan=1e100, posinf=1e100).tolist()
+
+    return Problem(function, np.transpose(problem.get_bounds()), None)
 
 
 def _values(function: Callable[[Points], Sequence[float]], points: Points) -> Sequence[float]:
