@@ -33,11 +33,11 @@ class Auto(Optimizer):
     On real variables it works in rounds, until the budget is spent. `CMAES` starts near the centre
     of the box, with a population that shrinks as its share of the budget runs out, and `Newton`
     finishes from its best point. With a small budget, `Newton` takes over early on a function that
-    looks convex. With 300 evaluations per variable or more, `SHADE` then explores the whole box,
-    and the next round goes on from its population. With 10 to 200 variables, `RDE26` takes over
-    early on a function that is both rugged and narrow, and it follows `SHADE` if there are 5,000
-    evaluations per variable or more. With derivatives, the run begins with basin hopping: `Newton`
-    from the best point with some coordinates redrawn.
+    looks convex. If it stops at a kink, `CMAES` goes on. With 300 evaluations per variable or more,
+    `SHADE` then explores the whole box, and the next round goes on from its population. With 10 to
+    200 variables, `RDE26` takes over early on a function that is both rugged and narrow, and it
+    follows `SHADE` if there are 5,000 evaluations per variable or more. With derivatives, the run
+    begins with basin hopping: `Newton` from the best point with some coordinates redrawn.
 
     Problems with constraints or with discrete variables have recipes of their own. The rules may
     improve from one release to the next, so name a method if your runs must stay the same.
