@@ -46,6 +46,7 @@ class Rounds(Composite):
 
     With `hops`, basin hopping comes before the strategy's first generation: some coordinates of
     the best point are redrawn a few times, and the local search starts from the best such point.
+    That search gives up once it settles in a basin that is worse than the best one.
 
     Attributes:
         shares: For each part, the share of the remaining budget that it may spend. The local
@@ -70,7 +71,7 @@ class Rounds(Composite):
         # The first population may spend more than the strategy's share, as on a long list of x0.
         state = Composite.begin(self.replace(shares=(1.0, *self.shares[1:])), start, evaluate)
         more = 0 if self.hops else jnp.maximum(self._share(_STRATEGY, state) - state.nfev, 0)
-        return _with_strategy(state, max_evals=state.nfev + more)
+        return _with_part(_STRATEGY, state, max_evals=state.nfev + more)
 
     def deadline(self, index: int, state: State) -> Int[Array, ""]:
         evals = self._share(index, state)
@@ -165,7 +166,12 @@ class Rounds(Composite):
             point = hops.take(hops.best_row()).where(is_hop, point)
             state = state.replace(nfev=state.nfev + count)
         start = self._start(_LOCAL, state).replace(inherited=_as_row(point), least_inherited=1)
-        return self._begun(_LOCAL, start, state, evaluate)
+        begun = self._begun(_LOCAL, start, state, evaluate)
+        if not self.hops:
+            return begun
+        search = begun.memory.states[_LOCAL].memory
+        rival = jnp.where(is_hop, state.best.value, search.rival)
+        return _with_part(_LOCAL, begun, memory=search.replace(rival=rival))
 
     def _begin_small(self, state: State, evaluate: Evaluator) -> State:
         return self._begin_part(_LOCAL, _SMALL_DE, state, evaluate)
@@ -193,7 +199,7 @@ class Rounds(Composite):
         # A population that has already converged would make the tolerance far too fine.
         convergence = state.memory.states[_STRATEGY].convergence
         spread = jnp.maximum(parts[_STRATEGY].convergence.first_spread, convergence.first_spread)
-        state = _with_strategy(state, convergence=convergence.replace(first_spread=spread))
+        state = _with_part(_STRATEGY, state, convergence=convergence.replace(first_spread=spread))
         return _with_survey(state, may_yield=~_is_late(state))
 
     def _best_population(self, state: State) -> tuple[Members, Members]:
@@ -213,7 +219,9 @@ class Rounds(Composite):
         more = jnp.where(_is_at_a_kink(state), _left(state) // 2, self._share(_STRATEGY, state))
         more = jnp.where(_is_late(state), state.remaining, more)
         convergence = strategy.convergence.replace(reached=jnp.bool_(False))
-        state = _with_strategy(state, max_evals=strategy.nfev + more, convergence=convergence)
+        state = _with_part(
+            _STRATEGY, state, max_evals=strategy.nfev + more, convergence=convergence
+        )
         state = _with_survey(state, may_yield=strategy.nit == 0, yields=jnp.bool_(False))
         memory = state.memory._replace(active=jnp.int32(_STRATEGY))
         state = state.replace(nit=state.nit + 1, memory=memory)
@@ -240,14 +248,17 @@ def _left(state: State) -> Int[Array, ""]:
     return jnp.minimum(state.remaining, state.horizon)
 
 
-def _with_strategy(state: State, **changes: object) -> State:
-    first, *others = state.memory.states
-    return state.replace(memory=state.memory._replace(states=(first.replace(**changes), *others)))
+def _with_part(index: int, state: State, **changes: object) -> State:
+    parts = list(state.memory.states)
+    parts[index] = parts[index].replace(**changes)
+    return state.replace(memory=state.memory._replace(states=tuple(parts)))
 
 
 def _with_survey(state: State, **changes: object) -> State:
     memory = state.memory.states[_STRATEGY].memory
-    return _with_strategy(state, memory=memory._replace(survey=memory.survey.replace(**changes)))
+    return _with_part(
+        _STRATEGY, state, memory=memory._replace(survey=memory.survey.replace(**changes))
+    )
 
 
 def _as_row(point: Members) -> Members:

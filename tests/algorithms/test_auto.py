@@ -64,7 +64,7 @@ def test_the_scale_of_the_objective_does_not_matter(scale, offset):
 def test_a_similar_budget_does_not_recompile():
     solve(STEPS)
     with compilations() as compiled:
-        assert solve(STEPS, max_evals=31_111).nfev == 31_111
+        assert int(solve(STEPS, max_evals=31_111).nfev) == 31_111
     assert not compiled
 
 
@@ -139,6 +139,31 @@ def test_a_large_budget_includes_rde26_and_still_solves_a_separable_function():
     # About nine runs in ten solve it, although its optimum lies one period from the bounds.
     assert np.sum(result.fun < 1e-8) >= 8
     assert np.all(result.state.memory.states[-1].nit > 0)
+
+
+@pytest.mark.slow
+def test_hopping_polishes_better_basins_and_gives_up_on_worse_ones():
+    def rastrigin(x):
+        return jnp.sum((x - 1) ** 2 + 10 - 10 * jnp.cos(2 * jnp.pi * (x - 1)))
+
+    hops = {}
+
+    def note(result):
+        parts = result.state.memory
+        strategy, search = parts.states[:2]
+        if parts.active == 1 and search.memory.done:
+            slope = np.abs(jax.grad(rastrigin)(search.best.x)).max()
+            hops[int(parts.starts)] = search.best.value - result.fun, slope, search.nhev
+        return bool(strategy.nit > 0)
+
+    result = jaxde.minimize(rastrigin, box(10), max_evals=40_000, callback=note)
+    gaps, slopes, hessians = np.transpose(list(hops.values()))
+    assert len(hops) == 150
+    assert result.fun < 5
+    assert np.sum(gaps == 0) >= 5
+    assert np.all(slopes[gaps == 0] < 1e-4)
+    # A search that goes on to the end confirms its point with a second Hessian.
+    assert np.median(hessians[gaps > 0.5]) == 1
 
 
 @pytest.mark.slow

@@ -17,6 +17,8 @@ from jaxde.algorithms._local.slopes import Slopes
 # The first limit on a step, in units of the box.
 _FIRST_RADIUS = 0.1
 _GROWTH, _MOST_TRIALS = 4, 20
+# Steps in a curved valley close little of the gap to a rival, so only far less counts as hopeless.
+_HOPELESS_SHARE = 1e-4
 
 Passes = tuple[Int[Array, ""], Bool[Array, " dim"], Vector]
 
@@ -64,7 +66,8 @@ class Descent(Node):
         line: The line search from `x`, which is under way if `aimed`.
         futile: Whether its next trial would be lost in rounding.
         steps: The steps since the model was built. At -1 it is to be built afresh.
-        done: Whether even a fresh model has found no better point.
+        rival: A value that was found elsewhere. The search gives up if it settles above that.
+        done: Whether it has given up, or even a fresh model has found no better point.
     """
 
     x: Vector
@@ -78,6 +81,7 @@ class Descent(Node):
     aimed: Flag
     futile: Flag
     steps: Int[Array, ""]
+    rival: Scalar
     done: Flag
 
     @classmethod
@@ -95,6 +99,7 @@ class Descent(Node):
             aimed=jnp.bool_(False),
             futile=jnp.bool_(False),
             steps=jnp.int32(-1),
+            rival=jnp.asarray(jnp.inf, x.dtype),
             done=~jnp.isfinite(value) | ~region.movable.any(),
         )
 
@@ -201,6 +206,7 @@ class Descent(Node):
         if exact:
             slopes = slopes.given(line.gradient[None], region)
         stuck = ~moved & ~sharpen
+        is_hopeless = self.outputs[0] - line.value < _HOPELESS_SHARE * (line.value - self.rival)
         radius = jnp.maximum(_GROWTH * jnp.abs(move).max(), 0.8 * self.radius)
         return self.replace(
             x=line.x,
@@ -213,7 +219,7 @@ class Descent(Node):
             steps=jnp.where(
                 moved, self.steps + 1, jnp.where(stuck | (self.steps == 0), -1, self.steps)
             ),
-            done=stuck & (self.steps == 0),
+            done=(stuck & (self.steps == 0)) | is_hopeless,
         )
 
     def _searching(self, line: Line, region: Region) -> "Descent":
