@@ -37,7 +37,8 @@ class Auto(Optimizer):
     `SHADE` then explores the whole box, and the next round goes on from its population. With 10 to
     200 variables, `RDE26` takes over early on a function that is both rugged and narrow, and it
     follows `SHADE` if there are 5,000 evaluations per variable or more. With derivatives, the run
-    begins with basin hopping: `Newton` from the best point with some coordinates redrawn.
+    begins with basin hopping: `Newton` from the best point with some coordinates redrawn. That
+    goes on after `CMAES` if it has found the better point.
 
     Problems with constraints or with discrete variables have recipes of their own. The rules may
     improve from one release to the next, so name a method if your runs must stay the same.

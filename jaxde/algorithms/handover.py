@@ -21,6 +21,17 @@ def hop_points(best: Float[Array, " dim"], box: Box, rng: Sampler) -> Float[Arra
     return jnp.where(kept[None], best[None], box.at(units[:HOP_POINTS]))
 
 
+def is_hop(local: State) -> Bool[Array, ""]:
+    """Whether a local search began with a hop, which gives it a value to beat."""
+    return local.memory.rival < jnp.inf
+
+
+def is_behind(local: State, run: State) -> Bool[Array, ""]:
+    """Whether the run knows a better basin than the one in which a local search has ended."""
+    value = local.best.value
+    return run.best.value < value - jnp.finfo(value.dtype).eps ** 0.5 * jnp.abs(value)
+
+
 def along_valley(
     points: Float[Array, "n dim"],
     best: Float[Array, " dim"],

@@ -18,6 +18,8 @@ from jaxde.algorithms.handover import (
     ends_on_a_slope,
     has_lost_its_best,
     hop_points,
+    is_behind,
+    is_hop,
 )
 from jaxde.algorithms.plan import Phase, Start
 
@@ -46,12 +48,14 @@ class Rounds(Composite):
 
     With `hops`, basin hopping comes before the strategy's first generation: some coordinates of
     the best point are redrawn a few times, and the local search starts from the best such point.
-    That search gives up once it settles in a basin that is worse than the best one.
+    That search gives up once it settles in a basin that is worse than the best one. Hopping gets
+    a second, longer turn if the strategy and its local search do not find as good a point.
 
     Attributes:
         shares: For each part, the share of the remaining budget that it may spend. The local
             search's is a share of the whole budget.
-        hops: The most hops. They also end once they have spent as much as one local search may.
+        hops: The most hops of the first turn; both turns together may make twice as many. The
+            share of the local search also limits them.
         early_evals: The most that the local search may spend while the strategy waits for it.
         patient: Whether converged populations go on, so that they can meet a stopping rule.
         runs_both: Whether the large DE also follows the small one.
@@ -139,8 +143,14 @@ class Rounds(Composite):
     def _hops_on(self, state: State) -> Flag:
         if not self.hops:
             return jnp.bool_(False)
-        is_early = (state.memory.starts <= self.hops) & (state.nfev < self._share(_LOCAL, state))
-        return self._strategy_waits(state) & is_early
+        strategy, local = state.memory.states[:_SMALL_DE]
+        share, starts = self._share(_LOCAL, state), state.memory.starts
+        # Without DE, the strategy leaves nothing for a second turn.
+        first_share = share // 4 if len(self.parts) > _SMALL_DE else share
+        is_early = (starts <= self.hops) & (state.nfev < first_share)
+        has_room = (starts <= 2 * self.hops) & (state.nfev - strategy.nfev < 2 * share)
+        is_wanted = is_hop(local) | (is_behind(local, state) & ~self._resumes(state))
+        return jnp.where(self._strategy_waits(state), is_early, has_room & is_wanted)
 
     def _strategy_waits(self, state: State) -> Flag:
         """Whether the local search runs early, so that the strategy is to go on after it."""
@@ -158,19 +168,19 @@ class Rounds(Composite):
         """Begin the local search at the strategy's best point, or after a hop."""
         point = state.memory.states[_STRATEGY].best.plain()
         if self.hops:
-            is_hop = state.memory.active == _LOCAL
-            count = jnp.where(is_hop, jnp.minimum(state.remaining, HOP_POINTS), 0)
+            hops_now = state.memory.active == _LOCAL
+            count = jnp.where(hops_now, jnp.minimum(state.remaining, HOP_POINTS), 0)
             rng = state.stream.spawn(state.memory.starts).sampler
             points = hop_points(state.best.x, evaluate.box, rng(_HOP))
             hops = evaluate(points, count, rng(_HOP_NOISE))
-            point = hops.take(hops.best_row()).where(is_hop, point)
+            point = hops.take(hops.best_row()).where(hops_now, point)
             state = state.replace(nfev=state.nfev + count)
         start = self._start(_LOCAL, state).replace(inherited=_as_row(point), least_inherited=1)
         begun = self._begun(_LOCAL, start, state, evaluate)
         if not self.hops:
             return begun
         search = begun.memory.states[_LOCAL].memory
-        rival = jnp.where(is_hop, state.best.value, search.rival)
+        rival = jnp.where(hops_now, state.best.value, search.rival)
         return _with_part(_LOCAL, begun, memory=search.replace(rival=rival))
 
     def _begin_small(self, state: State, evaluate: Evaluator) -> State:
@@ -236,7 +246,7 @@ def _is_at_a_kink(state: State) -> Flag:
     """Whether the local search could not finish what the strategy's first share has left undone."""
     strategy, local = state.memory.states[:_SMALL_DE]
     was_cut_short = strategy.memory.survey.may_yield & ~strategy.convergence.reached
-    return was_cut_short & (strategy.nit > 0) & ends_on_a_slope(local, strategy)
+    return was_cut_short & (strategy.nit > 0) & ~is_hop(local) & ends_on_a_slope(local, strategy)
 
 
 def _is_late(state: State) -> Flag:

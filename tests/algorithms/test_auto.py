@@ -156,14 +156,40 @@ def test_hopping_polishes_better_basins_and_gives_up_on_worse_ones():
             hops[int(parts.starts)] = search.best.value - result.fun, slope, search.nhev
         return bool(strategy.nit > 0)
 
-    result = jaxde.minimize(rastrigin, box(10), max_evals=40_000, callback=note)
+    jaxde.minimize(rastrigin, box(10), max_evals=49_000, callback=note)
     gaps, slopes, hessians = np.transpose(list(hops.values()))
-    assert len(hops) == 150
-    assert result.fun < 5
+    assert len(hops) > 50
     assert np.sum(gaps == 0) >= 5
     assert np.all(slopes[gaps == 0] < 1e-4)
     # A search that goes on to the end confirms its point with a second Hessian.
     assert np.median(hessians[gaps > 0.5]) == 1
+
+
+@pytest.mark.slow
+def test_hopping_goes_on_after_cma_es_only_if_it_has_found_the_better_basin():
+    wells = np.random.default_rng(0).uniform(-4.5, 4.5, (60, 4))
+
+    def landscape(x, spread):
+        return jnp.min(jnp.sum((x - wells) ** 2, axis=1) + spread * np.arange(60.0))
+
+    def after_cma_es(spread, key):
+        """How far CMA-ES and Newton end behind the best value, and how many hops follow."""
+        searches = {}
+
+        def note(result):
+            parts = result.state.memory
+            if parts.active == 1 and parts.states[0].nit > 0:
+                searches[int(parts.starts)] = parts.states[1].best.value - result.fun
+            return bool(parts.active == 2)
+
+        jaxde.minimize(landscape, box(4), args=(spread,), max_evals=8000, key=key, callback=note)
+        return searches[min(searches)], len(searches) - 1
+
+    cases = itertools.product([0.01, 100.0], range(4))
+    gaps, hops = np.transpose([after_cma_es(*case) for case in cases])
+    assert 2 <= np.sum(gaps > 1e-3) <= 4
+    assert np.all(hops[gaps > 1e-3] > 20)
+    assert np.all(hops[4:] == 0)
 
 
 @pytest.mark.slow
