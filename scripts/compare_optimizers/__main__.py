@@ -4,17 +4,20 @@
     python scripts/compare_optimizers real --cache FOLDER
     python scripts/compare_optimizers published RUNS.csv RDE26 cec2017 30 300000 --cache FOLDER
     python scripts/compare_optimizers nist FOLDER_OF_DAT_FILES
+    python scripts/compare_optimizers derivatives
 
 `peers` prints the chance that a run of `Auto(derivatives=False)` ends better than a peer's run on
 the same function, and `real` does so on CEC-2011's engineering problems, or on CEC-2006 with a
 penalty for its constraints. `published` counts its significant wins and losses against published
 runs, from a CSV with the columns algorithm, dim, function and error. `nist` counts the fits that
-`Auto()` solves.
+`Auto()` solves, and `derivatives` compares it with `Auto(derivatives=False)` on jaxde's own BBOB.
 Finished runs stay in the cache; delete its folder "jaxde" after changing the library.
 """
 
 import argparse
 import csv
+import functools
+import itertools
 from pathlib import Path
 
 import jax
@@ -112,6 +115,26 @@ def on_nist(options: argparse.Namespace) -> None:
     print(f"In all: {total} of {len(paths) * options.runs}")
 
 
+def with_derivatives(options: argparse.Namespace) -> None:
+    print("| evaluations per variable | D | chance of ending better | wins | losses |")
+    print("| --- " * 5 + "|")
+    for per_dim, dim in itertools.product(options.evals_per_dim, options.dims):
+        chances, differing = [], {"wins": [], "losses": []}
+        for number in problems.numbers("bbob"):
+            problem = jaxde.benchmarks.get(f"bbob/f{number}", dim)
+            solve = functools.partial(jaxde.minimize, problem, max_evals=per_dim * dim)
+            exact, black_box = (
+                np.asarray(solve(algorithm=method, runs=options.runs).fun - problem.optimum)
+                for method in (jaxde.Auto(), jaxde.Auto(derivatives=False))
+            )
+            chances.append(chance(exact[None], black_box[None]))
+            if stats.mannwhitneyu(rounded(exact), rounded(black_box)).pvalue < 0.05:
+                differing["wins" if chances[-1] > 0.5 else "losses"].append(f"f{number}")
+            jax.clear_caches()
+        names = " | ".join(", ".join(names) or "none" for names in differing.values())
+        print(f"| {per_dim:,} | {dim} | {np.mean(chances):.2f} | {names} |", flush=True)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
@@ -122,8 +145,9 @@ def main() -> None:
         "real": on_real_problems,
         "published": against_published,
         "nist": on_nist,
+        "derivatives": with_derivatives,
     }
-    peers, real, published, fits = every = list(map(commands.add_parser, parts))
+    peers, real, published, fits, derivatives = every = list(map(commands.add_parser, parts))
     for command, run in zip(every, parts.values(), strict=True):
         command.add_argument("--runs", type=int, default=5, help="runs per function")
         command.set_defaults(run=run)
@@ -136,8 +160,9 @@ def main() -> None:
     real.add_argument("--evals", nargs="+", type=int, default=[10_000])
     real.add_argument("--suites", nargs="+", choices=["cec2011", "cec2006"], default=["cec2011"])
     peers.add_argument("--suites", nargs="+", default=SUITES)
-    peers.add_argument("--dims", nargs="+", type=int, default=DIMS)
-    peers.add_argument("--evals-per-dim", nargs="+", type=int, default=EVALS_PER_DIM)
+    for command in (peers, derivatives):
+        command.add_argument("--dims", nargs="+", type=int, default=DIMS)
+        command.add_argument("--evals-per-dim", nargs="+", type=int, default=EVALS_PER_DIM)
     for name, kind in {
         "csv": Path,
         "algorithm": str,
