@@ -14,16 +14,21 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxde._core.pytree import Node, static, vary_together
+from jaxde._core.pytree import Node, static, tree_where, vary_together
 from jaxde._problem.constraints import values_at
 from jaxde._problem.problem import Problem
+from jaxde.solve.resolution import least_seen_moves
 
-_MOST_STEPS, _SETTLED_STEPS = 30, 3
+_MOST_STEPS, _STRICT_STEPS, _SETTLED_STEPS = 30, 20, 3
 # Shares of a variable's range: a limit this near is tried as active, and the solution of the KKT
 # conditions may be this far from the point found.
 _NEAR, _FARTHEST = 1e-3, 0.1
+# Each further attempt tries only limits that are this many times nearer than the last one's.
+_MOST_ATTEMPTS, _NEARER = 4, 30
 # Curvature that changes by this share while the point barely moves is on its way to zero.
 _UNSTEADY = 0.1
+# A variable is stiff if it takes less than this share of a move that restores a constraint.
+_STIFF = 1e-3
 
 Vector = Float[Array, " dim+m"]
 Mask = Bool[Array, " dim+m"]
@@ -132,15 +137,36 @@ class _Iterate(NamedTuple):
     steps: Int[Array, ""]
 
 
+class _Attempt(NamedTuple):
+    solution: Solution
+    near: Float[Array, ""]
+    count: Int[Array, ""]
+
+
 def solve_conditions(conditions: Conditions) -> Solution:
-    """Solve the KKT conditions from the point found."""
+    """Solve the KKT conditions from the point found.
+
+    In a box that is far wider than the optimum's features, limits that contradict each other all
+    look near. So after a failure, the farthest of them are left out.
+    """
     newton = _Newton(conditions)
-    last = jax.lax.while_loop(
-        lambda now: (now.settled < _SETTLED_STEPS) & (now.steps < _MOST_STEPS),
-        newton.step,
-        vary_together(newton.start(), conditions),
-    )
-    return newton.judge(last)
+
+    def attempt(before: _Attempt) -> _Attempt:
+        last = jax.lax.while_loop(
+            lambda now: (now.settled < _SETTLED_STEPS) & (now.steps < _MOST_STEPS),
+            newton.step,
+            vary_together(newton.start(before.near), conditions),
+        )
+        doubtful = (newton.distances < before.near) & (newton.gaps > newton.resolution)
+        farthest = jnp.max(jnp.where(doubtful & ~newton.is_tied, newton.distances, 0))
+        return _Attempt(newton.judge(last), farthest / _NEARER, before.count + 1)
+
+    first = _Attempt(newton.failure(), jnp.asarray(_NEAR, conditions.found.dtype), jnp.int32(0))
+    return jax.lax.while_loop(
+        lambda now: ~now.solution.is_minimum & (now.near > 0) & (now.count < _MOST_ATTEMPTS),
+        attempt,
+        vary_together(first, conditions),
+    ).solution
 
 
 class _Newton:
@@ -156,15 +182,45 @@ class _Newton:
         # How much each limited quantity changes with each variable that can move.
         jacobian = _finite(jax.jacrev(conditions.limited)(x))
         self.jacobian = jnp.where(self.is_tied[None, : self.dim], 0, jacobian)
-        rounding = self.epsilon ** (2 / 3) * jnp.abs(x) + 8 * self.epsilon * self.ranges
-        self.resolution = _times(jnp.abs(self.jacobian), rounding)
-
-    def start(self) -> _Iterate:
-        limited = self.conditions.limited(self.conditions.found)
+        limited, steepness = conditions.limited(x), jnp.abs(self.jacobian)
+        self.origin = jnp.where(self.is_variable, limited, 0)
         above, below = self.upper - limited, limited - self.lower
-        near = jnp.minimum(above, below) < _NEAR * _times(jnp.abs(self.jacobian), self.ranges)
-        sides = jnp.where(near | self.is_tied, jnp.where(above < below, 1, -1), 0)
-        z, none = jnp.where(self.is_variable, limited, 0), jnp.int32(0)
+        self.gaps, self.nearer_side = jnp.minimum(above, below), jnp.where(above < below, 1, -1)
+        self.distances = self.gaps / _times(steepness, self.ranges)
+
+        of_size, of_range = self.epsilon ** (2 / 3) * jnp.abs(x), 8 * self.epsilon * self.ranges
+        least = self._least_moves(of_range, of_size)
+        # What tells a value from its limit; a step that counts as none; and the last resort.
+        self.resolution = _times(steepness, least + 8 * self.epsilon * jnp.abs(x))
+        self.tolerance = _times(steepness, least + of_size)
+        self.coarse = _times(steepness, of_range + of_size)
+
+    def _least_moves(self, largest: Array, smallest: Array) -> Float[Array, " dim"]:
+        """The moves that a variable's own slope, and the constraints that it meets, still see."""
+        conditions, dim = self.conditions, self.dim
+
+        def responses(x: Array) -> Vector:
+            return jnp.concatenate([jax.grad(conditions.value)(x), conditions.limited(x)[dim:]])
+
+        slopes = jax.jacrev(responses)(conditions.found).T
+        # A constraint's rounding is taken up by its softest variables, and spares the stiff ones.
+        softness = (self.jacobian.T * self._units(slopes)[:, None]) ** 2
+        is_stiff = softness < _STIFF * softness.sum(axis=0, keepdims=True)
+        is_stiff &= jnp.diag(slopes)[:, None] > 0
+        near = ~self.is_variable & (self.is_tied | (self.distances < _NEAR))
+        watched = jnp.eye(dim, len(near), dtype=bool) | (near[None, :] & ~is_stiff)
+        inward = -self.nearer_side[:dim] * largest
+        return least_seen_moves(responses, conditions.found, slopes, watched, inward, smallest)
+
+    def failure(self) -> Solution:
+        z, nothing = self.origin, jnp.zeros_like(self.is_tied)
+        inverse, is_real = jnp.zeros((len(z), len(z)), z.dtype), ~self.conditions.is_discrete
+        return Solution(z, jnp.zeros_like(z), inverse, jnp.bool_(False), is_real, nothing)
+
+    def start(self, near: Float[Array, ""]) -> _Iterate:
+        is_met = (self.distances < near) | (self.gaps < self.resolution)
+        sides = jnp.where(is_met | self.is_tied, self.nearer_side, 0)
+        z, none = self.origin, jnp.int32(0)
         hessian = jnp.zeros((len(z), len(z)), z.dtype)
         return _Iterate(z, sides.astype(z.dtype), hessian, hessian, hessian[0, 0], none, none)
 
@@ -188,9 +244,12 @@ class _Newton:
         limited = jnp.where(is_variable, after, predicted + limits)
         multipliers = jnp.where(is_variable, -predicted, after)
         stiffness = jnp.where(is_variable, jnp.maximum(jnp.diag(hessian), 0), scale**2)
-        holds = sides * multipliers > _finite(stiffness) * self.resolution
+        # The rounding of one variable may keep another from coming to rest, however fine that is.
+        resolution = jnp.where(now.steps < _STRICT_STEPS, self.resolution, self.tolerance)
+        tolerance = jnp.where(now.steps < _STRICT_STEPS, self.tolerance, self.coarse)
+        holds = sides * multipliers > _finite(stiffness) * resolution
         beyond = limited - jnp.clip(limited, self.lower, self.upper)
-        broken = jnp.where(jnp.abs(beyond) > self.resolution, jnp.sign(beyond), 0)
+        broken = jnp.where(jnp.abs(beyond) > resolution, jnp.sign(beyond), 0)
         corrected = jnp.where(sides == 0, broken, jnp.where(holds, sides, 0))
         corrected = jnp.where(self.is_tied, jnp.where(multipliers > 0, 1, -1), corrected)
         moves = jnp.all(self.is_tied | (corrected == sides))
@@ -203,7 +262,7 @@ class _Newton:
             now.first_decrement > 0, now.first_decrement, jnp.where(moves, decrement, 0)
         )
         negligible = jnp.maximum(4 * self.epsilon * jnp.abs(self.value), 1e-9 * first)
-        settled = moves & (jnp.all(jnp.abs(to_go) <= self.resolution) | (decrement <= negligible))
+        settled = moves & (jnp.all(jnp.abs(to_go) <= tolerance) | (decrement <= negligible))
         return _Iterate(
             z=jnp.where(is_variable, x, jnp.where(corrected == 0, 0, after)),
             sides=corrected.astype(z.dtype),
@@ -236,28 +295,31 @@ class _Newton:
         normals = _finite(normals / jnp.linalg.norm(normals, axis=1, keepdims=True))
         effects = jnp.matmul(normals, inverse[:dim, :dim], precision="highest")
         moved = touched[:, None] & (jnp.abs(effects) > noise)
-        spare = (touched & ~moved.any(axis=1)) | (adrift & ~self.is_variable & can_move)
+        powerless = adrift & ~self.is_variable & can_move
+        spare = (touched & ~moved.any(axis=1)) | powerless
         at_limit = (touched | (sides != 0)) & can_move
 
         # Across a jump Newton's method converges too, but to a worse point.
         excess = conditions.limited(conditions.found) - conditions.active_limits(sides)
         allowance = jnp.sum(jnp.where(self.is_variable | (sides == 0), 0, jnp.abs(z * excess)))
-        allowance += jnp.sum(jnp.where(unknown, self.resolution / scale, 0)[:dim] ** 2)
+        allowance += jnp.sum(jnp.where(unknown, self.tolerance / scale, 0)[:dim] ** 2)
         allowance += self.epsilon ** (2 / 3) * jnp.abs(self.value)
         is_minimum = (
             (last.settled >= _SETTLED_STEPS)
             & (conditions.value(x) <= self.value + 2 * allowance)
             & jnp.all(jnp.abs(x - conditions.found) <= _FARTHEST * self.ranges)
             & (jnp.sum(~flat & (sizes < 0)) <= jnp.sum(unknown[dim:]))
+            & ~jnp.any(powerless & (gap < -2 * self.tolerance))
         )
-        return Solution(
-            z=jnp.where(is_minimum, z, self.start().z),
-            sides=jnp.where(is_minimum, sides, 0),
-            inverse=jnp.where(is_minimum, scale[:, None] * inverse * scale[None, :], 0),
+        solution = Solution(
+            z=z,
+            sides=sides,
+            inverse=scale[:, None] * inverse * scale[None, :],
             is_minimum=is_minimum,
-            undetermined=(adrift[:dim] | moved.any(axis=0) | ~is_minimum) & ~conditions.is_discrete,
+            undetermined=(adrift[:dim] | moved.any(axis=0)) & ~conditions.is_discrete,
             redundant=at_limit & spare.any(),
         )
+        return tree_where(is_minimum, solution, self.failure())
 
     def _lagrangian(self, z: Vector, limits: Vector) -> Float[Array, ""]:
         """With every variable free and every constraint in it, to tell which should be active."""
@@ -269,11 +331,14 @@ class _Newton:
         """The variables that are free, and the multipliers of the constraints that are active."""
         return self.is_variable == (sides == 0)
 
+    def _units(self, hessian: Array) -> Float[Array, " dim"]:
+        """For each variable, the length in which its curvature is 1."""
+        curvature = _finite(jnp.abs(jnp.diag(hessian)[: self.dim])) + self.least_curvature
+        return jnp.where(curvature > 0, curvature**-0.5, self.ranges)
+
     def _spectrum(self, hessian: Array, unknown: Mask) -> tuple[Vector, Vector, Array]:
         """Scales that free the Hessian of units, then its eigenvalues and eigenvectors."""
-        dim = self.dim
-        curvature = _finite(jnp.abs(jnp.diag(hessian)[:dim])) + self.least_curvature
-        of_variables = jnp.where(curvature > 0, curvature**-0.5, self.ranges)
+        dim, of_variables = self.dim, self._units(hessian)
         normals = jnp.where(unknown[None, :dim], hessian[dim:, :dim] * of_variables[None, :], 0)
         lengths = jnp.linalg.norm(normals, axis=1)
         scale = jnp.concatenate([of_variables, jnp.where(lengths > 0, 1 / lengths, 1)])
