@@ -1,15 +1,20 @@
 """How much an evaluation costs, as far as the traced functions tell."""
 
 import math
+from collections.abc import Iterator
 
 import jax
+from jax.extend.core import Jaxpr, jaxprs_in_params
 
-from jaxde._core.cost import cost
+from jaxde._core.cost import Cost, cost
 from jaxde._problem.problem import Problem
 from jaxde._problem.tracing import Traced
 
 # What a generation of differential evolution computes for a member, beside its evaluation.
 _PER_COORDINATE, _PER_MEMBER = 40, 300
+# The array elements that an accelerator computes while it launches an operation, and while the host
+# reads a loop's condition. These are estimates.
+_PER_LAUNCH, _PER_READ = 2**18, 2**23
 
 
 def elements_per_member(problem: Problem) -> float:
@@ -22,8 +27,37 @@ def elements_per_member(problem: Problem) -> float:
         traced = getattr(function, "func", None)
         if not isinstance(traced, Traced):
             return math.inf
-        rows = 1
-        if problem.batched and function is problem.objective:
-            rows = jax.tree.leaves(traced.trace.shapes.example)[0].shape[0]
+        rows = _traced_rows(problem, traced) if function is problem.objective else 1
         total += cost(traced.trace.closed).elements / rows
     return total
+
+
+def rows_worth_a_read(problem: Problem) -> float:
+    """For how many points the objective takes an accelerator longer than launches and reads do.
+
+    It is infinite if that is not known.
+    """
+    traced = getattr(problem.objective, "func", None)
+    if not isinstance(traced, Traced):
+        return math.inf
+    parts = list(_least_costs(traced.trace.closed.jaxpr))
+    waiting = max(_PER_READ, _PER_LAUNCH * sum(part.operations for part in parts))
+    return waiting * _traced_rows(problem, traced) / max(sum(part.elements for part in parts), 1)
+
+
+def _traced_rows(problem: Problem, objective: Traced) -> int:
+    return jax.tree.leaves(objective.trace.shapes.example)[0].shape[0] if problem.batched else 1
+
+
+def _least_costs(jaxpr: Jaxpr) -> Iterator[Cost]:
+    """The costs of a program's operations, if each loop of unknown length makes one pass."""
+    for eqn in jaxpr.eqns:
+        known = cost(jaxpr.replace(eqns=[eqn]))
+        if math.isfinite(known.elements):
+            yield known
+        elif "callback" in eqn.primitive.name:
+            yield Cost(1, math.inf)
+        # A branch that calls Python mostly reports an error, and is not taken.
+        elif eqn.primitive.name != "cond":
+            for inner in jaxprs_in_params(eqn.params):
+                yield from _least_costs(inner)

@@ -1,6 +1,8 @@
 """The one way in which a method reaches the problem."""
 
 import dataclasses
+import functools
+import math
 from collections.abc import Callable
 from typing import Self, TypeVar
 
@@ -14,7 +16,7 @@ from jaxde._core.branching import any_lane
 from jaxde._core.members import Members
 from jaxde._core.pytree import vary_together
 from jaxde._core.random import Sampler
-from jaxde._problem.effort import elements_per_member
+from jaxde._problem.effort import elements_per_member, rows_worth_a_read
 from jaxde._problem.evaluation import as_members, evaluate
 from jaxde._problem.problem import Problem
 from jaxde._problem.vectors import value_shape
@@ -36,8 +38,8 @@ class Evaluator:
         rank: Adds the ranking's penalty to evaluated points.
         running: False in a lane of a `vmap` whose run has ended, which must not call the host.
         takes_any_points: Whether asynchronous evaluation may answer with other points.
-        rows_at_once: If few of the points usually count, a CPU computes this many at a time and
-            skips the rest. It takes more at a time if the objective is cheap.
+        rows_at_once: If few of the points usually count, this many are computed at a time and the
+            rest is skipped. A cheap objective gets more at a time, and on an accelerator all.
     """
 
     problem: Problem
@@ -125,19 +127,26 @@ class Evaluator:
         def values(points: Array, rng: Sampler) -> Array:
             return evaluate(self.problem, points, len(points), rng).value
 
-        def one_chunk(loop: tuple[Array, Array]) -> tuple[Array, Array]:
+        def one_chunk(size: int, loop: tuple[Array, Array]) -> tuple[Array, Array]:
             first, known = loop
             new = values(jax.lax.dynamic_slice_in_dim(points, first, size), rng.fold_in(first))
             known = jax.lax.dynamic_update_slice_in_dim(known, new, first, 0)
             return vary_together((first + size, known), points)
 
-        def in_chunks() -> Array:
+        def in_chunks(size: int) -> Array:
             start = vary_together((jnp.int32(0), jnp.zeros(len(points), points.dtype)), points)
             needed = jnp.where(self.running, count, 0)
-            return jax.lax.while_loop(lambda loop: any_lane(loop[0] < needed), one_chunk, start)[1]
+            step = functools.partial(one_chunk, size)
+            return jax.lax.while_loop(lambda loop: any_lane(loop[0] < needed), step, start)[1]
 
-        # An accelerator would wait for the host after each chunk.
-        return jax.lax.platform_dependent(cpu=in_chunks, default=lambda: values(points, rng))
+        def on_accelerator() -> Array:
+            # It waits for the host after each chunk, so a chunk must hold enough work.
+            least = rows_worth_a_read(self.problem)
+            if 2 * least > len(points):
+                return values(points, rng)
+            return in_chunks(max(size, math.ceil(least)))
+
+        return jax.lax.platform_dependent(cpu=lambda: in_chunks(size), default=on_accelerator)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """The points from which one of the default's methods starts, given what another has found."""
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
@@ -11,6 +12,8 @@ from jaxde.operators.folding import sides
 
 HOP_POINTS = 8
 _LOST_SPREADS, _LEAST_SLOPE = 10, 0.1
+# cuSOLVER would make a larger SVD for one run after another.
+_MOST_DIM_FOR_BATCHED_SVD = 32
 
 
 def hop_points(best: Float[Array, " dim"], box: Box, rng: Sampler) -> Float[Array, "points dim"]:
@@ -43,12 +46,29 @@ def along_valley(
     Each such axis shrinks by its ratio to the median axis. So a population still spans the box in
     the directions that matter little, and need not find the steep walls of the valley again.
     """
-    axes, lengths, _ = jnp.linalg.svd(factor)
-    ratios = lengths / lengths[len(lengths) // 2]
-    shrinking = axes * jnp.where(ratios < 1, 1 - ratios, 0)[None]
     side = sides(box)[None]
-    pull = jnp.matmul((points - best[None]) / side, axes, precision="highest")
-    moved = points - side * jnp.matmul(pull, shrinking.T, precision="highest")
+    steps = (points - best[None]) / side
+
+    def pull(axes: Array, ratios: Array) -> Float[Array, "n dim"]:
+        shrinking = axes * jnp.where(ratios < 1, 1 - ratios, 0)[None]
+        along = jnp.matmul(steps, axes, precision="highest")
+        return jnp.matmul(along, shrinking.T, precision="highest")
+
+    def by_svd() -> Float[Array, "n dim"]:
+        axes, lengths, _ = jnp.linalg.svd(factor)
+        return pull(axes, lengths / lengths[box.dim // 2])
+
+    def by_eigh() -> Float[Array, "n dim"]:
+        # This matrix has each length twice, as an eigenvalue of either sign, and each of the two
+        # vectors begins with the axis over sqrt(2). F F' would round the short axes away.
+        zeros = jnp.zeros_like(factor)
+        values, vectors = jnp.linalg.eigh(jnp.block([[zeros, factor], [factor.T, zeros]]))
+        return pull(vectors[: box.dim], jnp.abs(values / values[box.dim // 2]))
+
+    if box.dim <= _MOST_DIM_FOR_BATCHED_SVD:
+        moved = points - side * by_svd()
+    else:
+        moved = points - side * jax.lax.platform_dependent(cpu=by_svd, default=by_eigh)
     # What has left the box is reflected back in.
     return box.clip(2 * box.clip(moved) - moved)
 

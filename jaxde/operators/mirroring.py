@@ -2,6 +2,7 @@
 
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
@@ -19,12 +20,12 @@ def mirrored_orthogonal_normals(
     """
     pairs = math.ceil(rows / 2)
     normal = mapped_uniform(rng, (pairs, dim), standard_normal).astype(dtype)
-    frame, triangle = jnp.linalg.qr(normal[:dim].T)
-    # QR picks signs of its own, which the diagonal of the triangle undoes.
-    directions = jnp.where(jnp.diagonal(triangle)[:, None] < 0, -frame.T, frame.T)
+    # cuSOLVER would make a QR for one run after another.
+    directions = jax.lax.platform_dependent(normal[:dim], cpu=_by_qr, default=_by_cholesky)
     if pairs > dim:
         # Fixed frames, all turned by the one random frame, need no further decompositions.
-        directions = jnp.asarray(_frames(pairs, dim), dtype) @ directions
+        frames = jnp.asarray(_frames(pairs, dim), dtype)
+        directions = jnp.matmul(frames, directions, precision="highest")
     z = directions * jnp.sqrt(jnp.sum(normal**2, axis=1, keepdims=True))
     return (z[:, None] * jnp.asarray([[[1], [-1]]], dtype)).reshape(-1, dim)[:rows]
 
@@ -43,6 +44,29 @@ def cancellation(weights: Float[Array, " n"], order: Int[Array, " n"]) -> Float[
     rows = jnp.zeros(2 * pairs, weights.dtype).at[order[: len(better)]]
     by_row = rows.set(better, mode="promise_in_bounds", unique_indices=True)
     return jnp.sqrt(jnp.sum((by_row[::2] - by_row[1::2]) ** 2) / jnp.sum(better**2))
+
+
+def _by_qr(rows: Float[Array, "n dim"]) -> Float[Array, "n dim"]:
+    """The unit vectors that Gram and Schmidt's process makes of the rows."""
+    frame, triangle = jnp.linalg.qr(rows.T)
+    # QR picks signs of its own, which the diagonal of the triangle undoes.
+    return jnp.where(jnp.diagonal(triangle)[:, None] < 0, -frame.T, frame.T)
+
+
+def _by_cholesky(rows: Float[Array, "n dim"]) -> Float[Array, "n dim"]:
+    """The same vectors, from operations that a GPU computes for all runs at once.
+
+    A ridge just above the rounding errors keeps the factor finite for nearly dependent rows.
+    Each pass corrects what the ridge and the rounding have left from the one before.
+    """
+    ridge = 1 + (16 + len(rows)) * jnp.finfo(rows.dtype).eps * np.eye(len(rows), dtype=rows.dtype)
+
+    def one_pass(rows: Array, _: None) -> tuple[Array, None]:
+        gram = jnp.matmul(rows, rows.T, precision="highest")
+        factor = jax.lax.linalg.cholesky(gram * ridge, symmetrize_input=False)
+        return jax.lax.linalg.triangular_solve(factor, rows, left_side=True, lower=True), None
+
+    return jax.lax.scan(one_pass, rows, length=3)[0]
 
 
 def _frames(rows: int, dim: int) -> Float[np.ndarray, "rows dim"]:
