@@ -1,15 +1,17 @@
 """SciPy's arguments, checked and put in the library's terms."""
 
+import functools
 import inspect
 import numbers
 import warnings
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from scipy import optimize
 
 from jaxde._core import checks as check
+from jaxde._core.caller import caller_level
 from jaxde._problem.bounds import Bounds, as_bounds
 from jaxde.compat._algorithm import SciPyDE
 from jaxde.compat._cube import Cube
@@ -24,6 +26,8 @@ STRATEGIES = {
 _INITS = ("latinhypercube", "sobol", "halton", "random")
 _CONSTRAINTS = (optimize.NonlinearConstraint, optimize.LinearConstraint, optimize.Bounds)
 _LEAST_MEMBERS = 5
+
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def read_bounds(bounds: Any) -> Bounds:
@@ -50,17 +54,35 @@ def read_constraints(constraints: Any) -> tuple[Any, ...]:
     return listed
 
 
+def generator_for_keyword(function: Function) -> Function:
+    """As in SciPy, `rng=` always becomes a `Generator`, and `rng` by position is like `seed`."""
+
+    @functools.wraps(function)
+    def wrapper(*args: Any, **options: Any) -> Any:
+        if "rng" in options and options.get("seed") is None:
+            rng = options["rng"]
+            is_global = rng is None or rng is np.random
+            options["rng"] = np.random.default_rng(_global_bits() if is_global else rng)
+        return function(*args, **options)
+
+    return cast(Function, wrapper)
+
+
+def _global_bits() -> Any:
+    return np.random.get_bit_generator()  # type: ignore[attr-defined]
+
+
 def read_generator(rng: Any, seed: Any) -> np.random.Generator | np.random.RandomState:
-    """`rng` seeds a `Generator` and `seed` a `RandomState`; with neither, NumPy's global state."""
+    """An integer seeds a `RandomState`, and None stands for NumPy's global state."""
     if rng is not None and seed is not None:
         raise TypeError("Give rng or seed, not both.")
     given = seed if rng is None else rng
     if given is None or given is np.random:
-        return np.random.RandomState(np.random.get_bit_generator())  # type: ignore[attr-defined]
+        return np.random.RandomState(_global_bits())
     if isinstance(given, np.random.RandomState):
         return given
-    if rng is None and isinstance(seed, numbers.Integral):
-        return np.random.RandomState(int(seed))
+    if isinstance(given, numbers.Integral):
+        return np.random.RandomState(int(given))
     return np.random.default_rng(given)
 
 
@@ -73,7 +95,9 @@ def read_schedule(updating: Any, workers: Any, vectorized: Any) -> tuple[str, An
             raise ValueError("workers must be a number of processes, -1 for all, or a map; not 0.")
 
     def warn(winner: str, loss: str) -> None:
-        warnings.warn(f"differential_evolution: the '{winner}' keyword {loss}.", stacklevel=4)
+        warnings.warn(
+            f"differential_evolution: the '{winner}' keyword {loss}.", stacklevel=caller_level()
+        )
 
     if vectorized and workers != 1:
         warn("workers", "is set, so 'vectorized' is ignored")

@@ -1,5 +1,6 @@
 """Generations in the library's compiled loop, for functions that a trace can stand for."""
 
+import functools
 import warnings
 
 import jax
@@ -11,6 +12,7 @@ from jaxtyping import Array, Float
 from jaxde._core.pytree import Node
 from jaxde._core.state import UNLIMITED, State
 from jaxde._problem.bounds import Bounds
+from jaxde._problem.indices import check_indices
 from jaxde._problem.problem import Problem
 from jaxde._problem.tracing import Traced, traced_function
 from jaxde.algorithms.plan import Context
@@ -40,6 +42,9 @@ class Compiled(Node):
         ]
         with warnings.catch_warnings(action="ignore"):
             traced = [traced_function(f, jax.ShapeDtypeStruct((dim,), float)) for f in wanted]
+        for role, f in zip(("objective", "constraint"), traced, strict=False):
+            if isinstance(f.func, Traced):
+                check_indices(role, f.func.trace.closed, f.args[0], dim)
         usable = all(
             isinstance(f.func, Traced) and not f.func.trace.program.calls_python for f in traced
         )
@@ -53,9 +58,15 @@ class Compiled(Node):
         """The summed violation at each row."""
         return np.array([_call(self.violation, p) if self.violation else 0 for p in x], float)
 
-    @jax.jit
+    @functools.partial(jax.jit, static_argnums=6)
     def advance(
-        self, algorithm: SciPyDE, cube: Cube, tolerance: Tolerance, state: State, steps: int
+        self,
+        algorithm: SciPyDE,
+        cube: Cube,
+        tolerance: Tolerance,
+        state: State,
+        steps: int,
+        in_bursts: bool,
     ) -> Run:
         """Make up to `steps` generations. The status is STOPPED if they have converged."""
         problem = Problem(
@@ -65,7 +76,8 @@ class Compiled(Node):
         )
         rules = StoppingRules(stop=lambda state: tolerance.is_met(state.members.value, jnp))
         search = Search(algorithm.plan(Context(problem, UNLIMITED)), problem, rules)
-        return search.advance(Run(state, jnp.int32(Status.RUNNING), jnp.int32(0)), 0, steps)
+        run = Run(state, jnp.int32(Status.RUNNING), jnp.int32(0))
+        return search.advance(run, 0, steps, in_bursts)
 
     def _violation(self, x: Float[Array, " dim"]) -> Float[Array, ""]:
         return jnp.zeros(()) if self.violation is None else self.violation(x)

@@ -1,11 +1,7 @@
 """The user's objective and constraints, called the way SciPy calls them."""
 
-import contextlib
 import dataclasses
-import functools
-import inspect
-import multiprocessing
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -16,20 +12,24 @@ from scipy import optimize, sparse
 from jaxde._core.settings import Settings
 from jaxde._problem.outputs import real_array
 from jaxde.compat._side_effects import snapshot
-
-MapLike = Callable[[Callable[[np.ndarray], Any], Any], Iterable[Any]]
+from jaxde.compat._workers import Spread
 
 
 @dataclasses.dataclass
 class Functions:
-    """Evaluates rows of points from Python, and counts the calls of the objective."""
+    """Evaluates rows of points from Python, and counts the calls of the objective.
+
+    Attributes:
+        arrived: The values by the bytes of their points, since the caller last cleared it.
+    """
 
     func: Callable[..., Any]
     args: tuple[Any, ...]
     constraints: tuple[Any, ...]
     vectorized: bool
-    mapper: MapLike | None
+    spread: Spread | None
     calls: int = 0
+    arrived: dict[bytes, float] = dataclasses.field(default_factory=dict)
     _need_jax: set[int] = dataclasses.field(default_factory=set)
 
     def snapshot(self) -> bytes | None:
@@ -52,23 +52,23 @@ class Functions:
 
     def values(self, x: np.ndarray, *, here: bool = False) -> np.ndarray:
         """The objective at each row; `here` keeps the calls from the workers."""
-        if not len(x):
-            return np.empty(0)
-        if self.vectorized:
+        # The objective may overwrite its point.
+        values, names = np.empty(len(x)), [point.tobytes() for point in x]
+
+        def keep(row: int, output: Any) -> None:
+            values[row] = self.arrived[names[row]] = _scalar(output)
             self.calls += 1
-            return _real(self.call(self.func, x.T, *self.args), len(x), vectorized=True)
-        self.calls += len(x)
-        if here or self.mapper is None:
-            return np.array([_scalar(self.call(self.func, point, *self.args)) for point in x])
-        outputs = list(
-            map(_scalar, self.mapper(_Task(self.func, self.args, Settings.current()), x))
-        )
-        if len(outputs) != len(x):
-            raise RuntimeError(
-                f"workers(func, points) must return one value a point: {len(x)}, not "
-                f"{len(outputs)}."
-            )
-        return np.array(outputs)
+
+        if self.vectorized and len(x):
+            values[:] = _real(self.call(self.func, x.T, *self.args), len(x), vectorized=True)
+            self.arrived.update(zip(names, values, strict=True))
+            self.calls += 1
+        elif here or self.spread is None:
+            for row, point in enumerate(x):
+                keep(row, self.call(self.func, point, *self.args))
+        elif len(x):
+            self.spread(_Task(self.func, self.args, Settings.current()), x, keep)
+        return values
 
     def violations(self, x: np.ndarray) -> np.ndarray:
         """The summed violation at each row."""
@@ -118,34 +118,6 @@ class _Task:
     def __call__(self, x: np.ndarray) -> float:
         with self.settings.applied():
             return _scalar(self.func(x, *self.args))
-
-
-@contextlib.contextmanager
-def mapper_for(workers: Any, func: Callable[..., Any]) -> Iterator[MapLike | None]:
-    """Read `workers`. Processes start at the first use, so a compiled run starts none."""
-    if callable(workers) or workers == 1:
-        yield workers if callable(workers) else None
-        return
-    chosen = multiprocessing.get_start_method(allow_none=True)
-    safe = "forkserver" if "forkserver" in multiprocessing.get_all_start_methods() else "spawn"
-    # JAX hangs in a forked process, and "fork" is also what any earlier pool or lock leaves behind.
-    method = safe if chosen is None or (chosen == "fork" and _may_use_jax(func)) else chosen
-    count = None if workers == -1 else workers
-    with contextlib.ExitStack() as stack:
-        stack.callback(multiprocessing.set_start_method, chosen, force=True)
-
-        @functools.cache
-        def pool() -> Any:
-            return stack.enter_context(multiprocessing.get_context(method).Pool(count))
-
-        yield lambda task, points: pool().map(task, points)
-
-
-def _may_use_jax(func: Callable[..., Any]) -> bool:
-    """Whether the module that defines a function has imported JAX, or anything from it."""
-    module = inspect.getmodule(getattr(func, "func", func))
-    origins = (inspect.getmodule(value) for value in list(getattr(module, "__dict__", {}).values()))
-    return any(origin and origin.__name__.partition(".")[0] == "jax" for origin in origins)
 
 
 def _scalar(output: Any) -> float:

@@ -9,12 +9,14 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from jaxde._core import checks as check
+from jaxde._core.interruption import attach_partial_result
 from jaxde.compat import _arguments as arguments
 from jaxde.compat._cube import Cube
-from jaxde.compat._functions import Functions, mapper_for
+from jaxde.compat._functions import Functions
 from jaxde.compat._polish import polish_result
 from jaxde.compat._population import Tolerance
 from jaxde.compat._search import Search
+from jaxde.compat._workers import spread_over
 
 _DEFAULT_MAXITER = 1000
 # Programs compare `result.message` with these, so they are SciPy's to the letter.
@@ -25,6 +27,7 @@ _IN_PROGRESS = "in progress"
 _INFEASIBLE = "The solution does not satisfy the constraints, MAXCV = {}"
 
 
+@arguments.generator_for_keyword
 def differential_evolution(
     func: Callable[..., Any],
     bounds: Any,
@@ -87,6 +90,7 @@ def differential_evolution(
 
     Returns:
         An `OptimizeResult` with SciPy's fields, and `compiled`: whether the search ended compiled.
+        After Ctrl-C or any other exception, the run so far is the exception's `partial_result`.
 
     Example:
         >>> result = differential_evolution(lambda x: ((x - 1) ** 2).sum(), [(-5, 5)] * 3, rng=0)
@@ -105,29 +109,44 @@ def differential_evolution(
     key = np.frombuffer(generator.bytes(8), "<u4")
     units = arguments.first_population(init, popsize, x0, bounds, cube, np.random.default_rng(key))
 
-    with jax.enable_x64(True), mapper_for(workers, func) as mapper:
+    with jax.enable_x64(True), spread_over(workers, func) as spread:
         args = () if args is None else tuple(args)
         search = Search(
             arguments.read_algorithm(strategy, mutation, recombination, updating, len(units)),
             functools.partial(strategy, rng=generator) if callable(strategy) else None,
             cube,
-            Functions(func, args, constraints, vectorized, mapper),
+            Functions(func, args, constraints, vectorized, spread),
             Tolerance(float(tol), float(atol)),
             may_compile=not (callable(strategy) or callable(workers)),
+            is_stepwise=bool(report or disp),
         )
-        search.start(units, key)
-        message = _evolve(search, maxiter, report, disp)
-        if not search.confirm() and message == _CONVERGED:
+        search.place(units, key)
+        try:
+            search.start()
             message = _evolve(search, maxiter, report, disp)
-        result = search.result(message, success=message == _CONVERGED)
-        if polish:
-            polish_result(search, result, polish, disp)
+            if not search.confirm() and message == _CONVERGED:
+                message = _evolve(search, maxiter, report, disp)
+            result = search.result(message, success=message == _CONVERGED)
+            if polish:
+                polish_result(search, result, polish, disp)
+        except BaseException as error:
+            _attach_run(error, search)
+            raise
 
     if np.isnan(result["fun"]):
         result.update(success=False, message="The objective was NaN at every point evaluated.")
     elif result.get("maxcv", 0) > 0:
         result.update(success=False, message=_INFEASIBLE.format(result["maxcv"]))
     return result
+
+
+def _attach_run(error: BaseException, search: Search) -> None:
+    result = search.partial_result(f"The search was ended by {type(error).__name__}.")
+    summary = "No point has a finite value yet."
+    if np.isfinite(result["fun"]):
+        point = np.array2string(result["x"], threshold=20)
+        summary = f"The best of {result['nfev']:,} evaluations is {result['fun']:.6g}, at {point}."
+    attach_partial_result(error, result, summary)
 
 
 def _evolve(

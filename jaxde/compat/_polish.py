@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import optimize
 
+from jaxde._core.caller import caller_level
 from jaxde.compat._population import rank
 from jaxde.compat._search import Search, report_constraints
 
@@ -24,7 +25,7 @@ def polish_result(
         warnings.warn(
             "differential_evolution found no feasible point, so polishing starts from the one "
             "that violates the constraints least.",
-            stacklevel=3,
+            stacklevel=caller_level(),
         )
     lower, upper = np.where(held, start, cube.lower), np.where(held, start, cube.upper)
     limits: dict[str, Any] = {

@@ -17,6 +17,7 @@ from jaxde.compat._cube import Cube
 from jaxde.compat._functions import Functions
 from jaxde.compat._population import Population, Tolerance
 from jaxde.operators.mutation import Strategy, mutate
+from jaxde.solve import engines
 from jaxde.solve.stopping import Status
 
 # Ctrl-C is noticed between segments of the compiled loop.
@@ -32,6 +33,7 @@ class Search:
     Attributes:
         strategy: The user's own `strategy(candidate, population)`, or None for the algorithm's.
         may_compile: Whether compiling is still to be tried.
+        is_stepwise: Whether Python is to see every generation.
     """
 
     algorithm: SciPyDE
@@ -40,17 +42,26 @@ class Search:
     functions: Functions
     tolerance: Tolerance
     may_compile: bool
+    is_stepwise: bool
     compiled: Compiled | None = None
     nit: int = 0
     converged: bool = False
 
-    def start(self, units: np.ndarray, seed: np.ndarray) -> None:
+    def place(self, units: np.ndarray, seed: np.ndarray) -> None:
+        """Take the first population, whose members rank last until they are evaluated."""
+        unknown = np.full(len(units), np.inf)
+        self.population = Population(units, unknown, unknown, _first_stream(seed))
+        self._under_way = 0, units
+
+    def start(self) -> None:
         """Evaluate the first population."""
         self._snapshot = self.functions.snapshot() if self.may_compile else None
         self.may_compile = self._snapshot is not None
         self._base = Strategy.parse(self.algorithm.strategy).base
         self._steps = _GROWTH
-        self.population = Population(units, *self._scores(units), _first_stream(seed))
+        # A burst computes all its generations, however few of them are asked for.
+        self._in_bursts = not self.is_stepwise and engines.usable_devices()[0].platform != "cpu"
+        self._evaluate_members()
 
     def advance(self, most: int) -> None:
         """Make at least one generation, and at most `most`."""
@@ -61,7 +72,9 @@ class Search:
             return
         began, steps, functions = time.monotonic(), min(most, self._steps), self.functions
         state = self.population.as_state(bool(functions.constraints))
-        run = self.compiled.advance(self.algorithm, self.cube, self.tolerance, state, steps)
+        run = self.compiled.advance(
+            self.algorithm, self.cube, self.tolerance, state, steps, self._in_bursts
+        )
         state, self.converged = jax.device_get(run.state), bool(run.status == Status.STOPPED)
         self.population.load(state)
         self.nit += int(state.nit)
@@ -72,7 +85,7 @@ class Search:
 
     def confirm(self) -> bool:
         """Whether plain calls agree at the best point. If not, evaluate the members on the host."""
-        compiled, functions, units = self.compiled, self.functions, self.population.x
+        compiled, functions = self.compiled, self.functions
         if compiled is None:
             return True
         x, calls = self.cube.decode(self.population.best[None]), functions.calls
@@ -83,7 +96,7 @@ class Search:
         functions.calls = calls  # That call has no effect, and is no part of the search.
         if not agrees:
             self.compiled = None
-            self.population = Population(units, *self._scores(units), self.population.stream)
+            self._evaluate_members()
         return agrees
 
     def notice_changes(self) -> None:
@@ -100,6 +113,31 @@ class Search:
 
     def result(self, message: str, success: bool) -> OptimizeResult:
         """The run as it stands, with the best member first."""
+        result = self._members(message, success)
+        if self.functions.constraints:
+            excesses = self.functions.excesses(result["x"].copy())
+            if self.population.violation.min() == 0:
+                # On an active constraint, compiled and plain arithmetic may round to either side.
+                excesses = [np.zeros_like(excess) for excess in excesses]
+            report_constraints(result, excesses)
+        return result
+
+    def partial_result(self, message: str) -> OptimizeResult:
+        """The run with the values that arrived before an exception. It calls no user's function."""
+        (first, units), arrived = self._under_way, self.functions.arrived
+        for row, (unit, x) in enumerate(zip(units, self.cube.decode(units), strict=True), first):
+            if x.tobytes() in arrived:
+                self.population.offer(row, unit, arrived[x.tobytes()], 0.0, promote=False)
+        result = self._members(message, success=False)
+        if self.functions.constraints:
+            result["constr_violation"] = result["maxcv"] = self.population.violation.min()
+            return result
+        for point, value in arrived.items():  # Those of polishing belong to no member.
+            if value < result["fun"]:
+                result.update(x=np.frombuffer(point).copy(), fun=value)
+        return result
+
+    def _members(self, message: str, success: bool) -> OptimizeResult:
         rows = self.population.best_first()
         x, energies = self.cube.decode(self.population.x[rows]), self.population.value[rows]
         result: OptimizeResult = OptimizeResult()
@@ -114,16 +152,17 @@ class Search:
             population_energies=energies,
             compiled=self.compiled is not None,
         )
-        if self.functions.constraints:
-            excesses = self.functions.excesses(x[0])
-            if self.population.violation[rows[0]] == 0:
-                # On an active constraint, compiled and plain arithmetic may round to either side.
-                excesses = [np.zeros_like(excess) for excess in excesses]
-            report_constraints(result, excesses)
         return result
 
-    def _scores(self, units: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Values and violations. The objective is only called at feasible points."""
+    def _evaluate_members(self) -> None:
+        units, stream = self.population.x, self.population.stream
+        self.population = Population(units, *self._scores(0, units), stream)
+        self._under_way = 0, units[:0]
+
+    def _scores(self, first: int, units: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Values and violations for the rows from `first` on. Only feasible points get a value."""
+        self.functions.arrived.clear()
+        self._under_way = first, units
         x = self.cube.decode(units)
         violation = self.functions.violations(x)
         if not (self.may_compile or self.functions.constraints):
@@ -172,9 +211,10 @@ class Search:
         width = 1 if self.algorithm.is_sequential else size
         for first in range(0, size, width):
             trials = self._trials(slice(first, first + width), draws)
-            values, violations = self._scores(trials)
+            values, violations = self._scores(first, trials)
             for row, offer in enumerate(zip(trials, values, violations, strict=True), first):
                 population.offer(row, *offer, promote=self.algorithm.is_sequential)
+            self._under_way = 0, trials[:0]
 
     def _trials(self, rows: slice, draws: Draws) -> np.ndarray:
         population = self.population
