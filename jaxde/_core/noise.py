@@ -10,7 +10,9 @@ from jax.typing import ArrayLike
 _MOST_CALLS, _SPANS = 8, 6
 
 
-def differing(stored: ArrayLike, call: Callable[[], ArrayLike], rounding: ArrayLike) -> np.ndarray:
+def differing(
+    stored: ArrayLike, call: Callable[[], ArrayLike], rounding: ArrayLike, *, spans: float = _SPANS
+) -> np.ndarray:
     """The fresh value of each entry that neither rounding nor noise explains; the rest is masked.
 
     A function without noise that has not changed is called once, and any function at most eight
@@ -20,6 +22,7 @@ def differing(stored: ArrayLike, call: Callable[[], ArrayLike], rounding: ArrayL
         stored: The numbers that the function once gave.
         call: Calls the function again, for numbers of the same shape.
         rounding: How far each may lie from its stored value without any noise.
+        spans: How much further it may lie, in ranges of its fresh values.
     """
     before, samples = np.asarray(stored, float), []
     agrees = np.zeros(before.shape, bool)
@@ -28,7 +31,7 @@ def differing(stored: ArrayLike, call: Callable[[], ArrayLike], rounding: ArrayL
         finite = np.where(np.isfinite(samples), samples, np.nan)
         with np.errstate(invalid="ignore", over="ignore"):
             span = np.nan_to_num(np.fmax.reduce(finite) - np.fmin.reduce(finite))
-            agrees |= np.abs(now - before) <= np.nan_to_num(rounding, posinf=0) + _SPANS * span
+            agrees |= np.abs(now - before) <= np.nan_to_num(rounding, posinf=0) + spans * span
         agrees |= (now == before) | (np.isnan(now) & np.isnan(before))
         if agrees.all():
             break

@@ -13,6 +13,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import jaxprs_in_params
 
 from jaxde._problem.constraints import Constraint, arguments_at
 from jaxde._problem.problem import Problem
@@ -43,6 +44,7 @@ class Cell:
     history: int
     dtype: str
     xtol: float | None = None
+    calls_python: bool = False
 
 
 def build_cells(
@@ -60,7 +62,7 @@ def build_cells(
         # Only now, with every id known, may the user's functions be called.
         with precision(study.dtype):
             for cell, record, identify in grid:
-                record["id"] = folder.id_for(record, cell.problem, identify)
+                record.update(folder.find(record, cell.problem, cell.calls_python, identify))
     cells = {record["id"]: dataclasses.replace(cell, id=record["id"]) for cell, record, _ in grid}
     return cells, [record for _, record, _ in grid]
 
@@ -73,7 +75,8 @@ def _cells_of(case: Case, study: Specification) -> Iterator[tuple[Cell, dict[str
             flat_upper=np.asarray(bounds.flat_upper, study.dtype),
         )
     )
-    content = case.recipe if "benchmark" in case.recipe else _content(problem, study.dtype)
+    is_benchmark = "benchmark" in case.recipe
+    content, calls_python = (case.recipe, False) if is_benchmark else _content(problem, study.dtype)
     options = {key: value for key, value in case.recipe.items() if key not in SOURCES}
     protocol: dict[str, Any] = {
         "max_evals": study._budget(problem.dim),
@@ -107,7 +110,8 @@ def _cells_of(case: Case, study: Specification) -> Iterator[tuple[Cell, dict[str
         }
         if variables:
             record |= {"code": identify(frozenset(variables)).id, "variables": variables}
-        yield Cell(cell_id, key, problem, algorithm, **protocol), record, identify
+        cell = Cell(cell_id, key, problem, algorithm, **protocol, calls_python=calls_python)
+        yield cell, record, identify
 
 
 def _identity(
@@ -127,13 +131,16 @@ def _identity(
     return Identity(digest([*settings, content, code]), variables)
 
 
-def _content(problem: Problem, dtype: str) -> Any:
-    """Digests of a problem's data and of its traced program; None if it cannot be traced."""
+def _content(problem: Problem, dtype: str) -> tuple[Any, bool]:
+    """Digests of a problem's data and of its traced program, and whether it calls Python.
+
+    The digests are None if it cannot be traced.
+    """
     data = Fingerprint(problem, follow_code=False)
     if not data.has_foreign_code:
-        return str(data)
+        return str(data), problem.on_host
     if problem.on_host:
-        return None
+        return None, True
 
     def evaluate(problem: Problem, points: jax.Array) -> Any:
         keys = jax.random.split(jax.random.key(0), len(points)) if problem.stochastic else None
@@ -146,11 +153,20 @@ def _content(problem: Problem, dtype: str) -> Any:
             traced = jax.jit(evaluate).trace(problem, points)
             text = traced.lower(lowering_platforms=("cpu",)).as_text()
     except Exception:  # The same error comes again when the cell runs, and is reported there.
-        return None
+        return None, False
     # Unlike a jaxpr, the text is the same in every process. It holds the constants too, apart from
     # the large ones that newer versions of JAX pass as marked arguments.
     apart = [str(Fingerprint(*arrays_in(traced.jaxpr)))] if "jax.const" in text else []
-    return [str(data), digest(text), *apart]
+    return [str(data), digest(text), *apart], _calls_back(traced.jaxpr)
+
+
+def _calls_back(trace: Any) -> bool:
+    """Whether any value in a trace comes from Python. Printing gives none."""
+    return any(
+        ("callback" in eqn.primitive.name and eqn.outvars)
+        or any(map(_calls_back, jaxprs_in_params(eqn.params)))
+        for eqn in getattr(trace, "jaxpr", trace).eqns
+    )
 
 
 def _violation(constraint: Constraint, x: Any) -> jax.Array:

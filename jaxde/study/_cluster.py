@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 # Tasks submitted beyond what the workers can run, so that adaptive clusters see the demand.
 _BACKLOG = 64
+_FETCH_SECONDS = 5
 
 
 @contextlib.contextmanager
@@ -27,14 +28,15 @@ def connect(scheduler: object) -> Iterator["Cluster"]:
     except ImportError:
         raise StudyError('A scheduler needs Dask: pip install "jaxde[dask]".') from None
     if isinstance(scheduler, distributed.Client):
-        yield Cluster(scheduler)
+        with contextlib.closing(Cluster(scheduler)) as cluster:
+            yield cluster
         return
     try:
         client = distributed.Client(scheduler, set_as_default=False)
     except (OSError, TypeError, ValueError) as error:
         raise StudyError(f"Cannot reach a Dask scheduler at {scheduler}: {error}") from error
-    with client:
-        yield Cluster(client)
+    with client, contextlib.closing(Cluster(client)) as cluster:
+        yield cluster
 
 
 class Cluster:
@@ -43,6 +45,25 @@ class Cluster:
     def __init__(self, client: "Client") -> None:
         self._client = client
         self._settings = Settings.current()
+        self._in_flight: dict[Future, Chunk] = {}
+
+    def close(self) -> None:
+        """Take back the work that has not ended. Dask cannot stop a chunk that has begun."""
+        while self._in_flight:
+            self._in_flight.popitem()[0].release()
+
+    def arrived(self) -> Iterator[tuple[Chunk, Outcome]]:
+        """After Ctrl-C, cancel the rest and give the outcomes that were not taken yet."""
+        ended = {
+            each: chunk for each, chunk in self._in_flight.items() if each.status == "finished"
+        }
+        self._in_flight = {each: c for each, c in self._in_flight.items() if each not in ended}
+        self.close()
+        self._in_flight = ended
+        for future, chunk in ended.items():
+            # Without a limit, the rows of a worker that has died since would be waited for.
+            with contextlib.suppress(Exception):
+                yield chunk, future.result(_FETCH_SECONDS)[0]
 
     def machine(self) -> Machine:
         """What one of the workers computes with. It waits until there is one."""
@@ -64,12 +85,11 @@ class Cluster:
 
         while chunks := list(filter(is_wanted, chunks)):
             left = {id(chunk): chunk for chunk in chunks}
-            with contextlib.closing(self._results(chunks, memory_limit, is_ready)) as results:
-                for chunk, outcome, killed in results:
-                    if killed:
-                        suspects[chunk.cell.id] = chunk
-                    else:
-                        yield left.pop(id(chunk)), outcome
+            for chunk, outcome, killed in self._results(chunks, memory_limit, is_ready):
+                if killed:
+                    suspects[chunk.cell.id] = chunk
+                else:
+                    yield left.pop(id(chunk)), outcome
             for suspect in suspects.values():
                 for chunk, outcome, _ in self._results([suspect], memory_limit, is_wanted):
                     yield left.pop(id(chunk)), outcome
@@ -82,13 +102,13 @@ class Cluster:
         """Give the outcomes of the chunks while they are wanted, and whether workers died."""
         import distributed
 
-        in_flight: dict[Future, Chunk] = {}
+        in_flight = self._in_flight
         completed = distributed.as_completed(loop=self._client.loop)
 
         def collect(room: int) -> Iterator[tuple[Chunk, Outcome, bool]]:
             while len(in_flight) > room:
                 future = next(completed)
-                if (chunk := in_flight.pop(future, None)) is None:
+                if (chunk := in_flight.get(future)) is None:
                     continue
                 try:
                     (outcome, messages), killed = future.result(), False
@@ -97,27 +117,24 @@ class Cluster:
                 for message in messages:
                     warnings.warn(message, stacklevel=1)
                 yield chunk, outcome, killed
+                del in_flight[future]
                 # Each further chunk of a cell that kills workers would kill some more.
                 for unwanted in [each for each in in_flight if not is_wanted(in_flight[each])]:
                     del in_flight[unwanted]
                     unwanted.cancel()
 
-        try:
-            with _reporting_a_lost_scheduler():
-                for chunk in filter(is_wanted, chunks):
-                    try:
-                        task = _worker.Task.of(chunk, memory_limit)
-                    except Exception as error:
-                        yield chunk, Failure.of(error), False
-                        continue
-                    future = self._submit(_worker.compute, task)
-                    in_flight[future] = chunk
-                    completed.add(future)
-                    yield from collect(_BACKLOG + 2 * sum(self._client.nthreads().values()))
-                yield from collect(0)
-        finally:
-            for future in in_flight:
-                future.release()
+        with _reporting_a_lost_scheduler():
+            for chunk in filter(is_wanted, chunks):
+                try:
+                    task = _worker.Task.of(chunk, memory_limit)
+                except Exception as error:
+                    yield chunk, Failure.of(error), False
+                    continue
+                future = self._submit(_worker.compute, task)
+                in_flight[future] = chunk
+                completed.add(future)
+                yield from collect(_BACKLOG + 2 * sum(self._client.nthreads().values()))
+            yield from collect(0)
 
     def _submit(self, function: Callable[..., object], *arguments: object) -> "Future":
         key = f"jaxde-{uuid.uuid4().hex}"

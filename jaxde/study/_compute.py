@@ -1,5 +1,6 @@
 """Computing one chunk, in this process or on a worker."""
 
+import contextlib
 import dataclasses
 import json
 import operator
@@ -24,6 +25,7 @@ from jaxde.study import _plan
 from jaxde.study._cells import Cell
 from jaxde.study._input import precision
 from jaxde.study._plan import Chunk
+from jaxde.study._samples import Samples, Watch
 from jaxde.study._store import SCHEMA
 
 
@@ -45,10 +47,14 @@ Outcome: TypeAlias = pa.Table | Failure
 def compute(chunk: Chunk, memory_limit: int) -> Outcome:
     """Return a chunk's rows, or why there are none."""
     try:
-        result = minimize(chunk.cell, chunk.runs, batch_size=batch_size(chunk, memory_limit))
+        cell, watch = chunk.cell, None
+        if Watch.suits(cell.problem):
+            watch = Watch(cell.problem)
+            cell = dataclasses.replace(cell, problem=watch.problem)
+        result = minimize(cell, chunk.runs, batch_size=batch_size(chunk, memory_limit))
         if np.any(np.asarray(result.status) == Status.INTERRUPTED):
             raise KeyboardInterrupt  # Runs that were cut short must not be stored.
-        return _rows(chunk, result)
+        return _rows(chunk, result, watch)
     except Exception as error:
         if isinstance(error.__context__, KeyboardInterrupt):
             raise KeyboardInterrupt from None
@@ -111,7 +117,7 @@ def minimize(cell: Cell, runs: range, **options: Any) -> Result:
         )
 
 
-def _rows(chunk: Chunk, result: Result) -> pa.Table:
+def _rows(chunk: Chunk, result: Result, watch: Watch | None = None) -> pa.Table:
     cell = chunk.cell
     names = ("fun", "error", "nfev", "success", "nit", "violation")
     columns = {name: np.asarray(getattr(result, name)) for name in names}
@@ -128,6 +134,13 @@ def _rows(chunk: Chunk, result: Result) -> pa.Table:
         }
     )
     metadata = {"environment": json.dumps(environment())}
+    if watch is not None:
+        metadata["samples"] = json.dumps(watch.samples()._asdict())
+    elif cell.calls_python and not cell.problem.on_host:
+        # The function may fail at a point that no run has come to, which must not cost the rows.
+        with contextlib.suppress(Exception), precision(cell.dtype):
+            samples = Samples.after_a_run(cell.problem, np.asarray(points[0]))
+            metadata["samples"] = json.dumps(samples._asdict())
     return table.select(SCHEMA.names).cast(SCHEMA).replace_schema_metadata(metadata)
 
 

@@ -159,7 +159,7 @@ def _chunk_length(cell: Cell, memory_limit: int, machine: Machine) -> int:
         raise StudyError(
             f"One run of {type(cell.algorithm).__name__} in dimension {cell.problem.dim} needs "
             f"about {_size(bytes_per_run(cell))}, and the memory limit is {_size(memory_limit)}. "
-            "Raise the limit, or use a smaller population."
+            "Raise memory_limit, or lower pop_size or dims."
         )
     if cell.problem.on_host:
         return 1  # Each run may take hours.

@@ -2,23 +2,20 @@
 
 A host function cannot be traced, so its id covers its code and the variables that it names. That
 is too much, as a counter of calls is no change, and too little, as a file that it reads may be one.
+The id of a compiled function does not cover what it calls through `pure_callback` at all.
 """
 
 import contextlib
 import dataclasses
+import functools
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
-import jax
-import numpy as np
-
-from jaxde._problem.evaluation import evaluate_on_host
 from jaxde._problem.problem import Problem
+from jaxde.study import _changes
 from jaxde.study._fingerprint import digest
 from jaxde.study._store import Store
-
-_POINTS, _REPEATS = 4, 4
 
 
 class Identity(NamedTuple):
@@ -28,13 +25,6 @@ class Identity(NamedTuple):
     variables: dict[str, str]
 
 
-class _Point(NamedTuple):
-    x: list[float]
-    fun: float
-    violation: float
-    history_fun: list[float]
-
-
 @dataclasses.dataclass(frozen=True)
 class Folder:
     """A study's folder, with the records of the cells that were last run in it."""
@@ -42,28 +32,48 @@ class Folder:
     store: Store
     records: list[dict[str, Any]]
 
-    def id_for(
+    def find(
         self,
         record: dict[str, Any],
         problem: Problem,
+        calls_python: bool,
         identify: Callable[[frozenset[str]], Identity],
-    ) -> str:
-        """The id under which a cell's rows are stored, or are to be.
+    ) -> dict[str, str]:
+        """The `id` under which a cell's rows are stored, or are to be, and any `first_id`.
 
         Args:
             record: The cell's record, with the id of its functions as they are now.
             problem: The cell's problem.
+            calls_python: Whether its values may depend on something that the id does not cover.
             identify: Gives the cell's identity now, leaving out the variables of these names.
         """
-        cell_id = record["id"]
-        if record.get("variables") and not self.store.chunks(cell_id):
-            cell_id = next(self._earlier_ids(record, problem, identify), cell_id)
-        is_checkable = problem.on_host and not problem.stochastic
-        while is_checkable and (change := _change(problem, self._points(cell_id))):
-            cell_id = digest([cell_id, change])
-            if not self.store.chunks(cell_id):
-                where = f"{record['problem']}, D = {record['dim']}"
-                warnings.warn(f"{where} has changed: {change} It is run again.", stacklevel=4)
+        first = record["id"]
+        if record.get("variables") and not self.store.chunks(first):
+            first = next(self._earlier_ids(record, problem, identify), first)
+        cell_id = self._unchanged_id(first, record, problem) if calls_python else first
+        return {"id": first} if cell_id == first else {"id": cell_id, "first_id": first}
+
+    @functools.cached_property
+    def _last_ids(self) -> dict[str, str]:
+        return {old["first_id"]: old["id"] for old in self.records if "first_id" in old}
+
+    def _unchanged_id(self, first: str, record: dict[str, Any], problem: Problem) -> str:
+        """Each change leads to a next id. Take the one whose rows hold, or one without rows."""
+
+        @functools.cache
+        def change(cell_id: str) -> str | None:
+            return _changes.change(problem, self.store.chunks(cell_id))
+
+        if self.store.chunks(last := self._last_ids.get(first, first)) and not change(last):
+            return last
+        cell_id, latest = first, None
+        while found := change(cell_id):
+            # Earlier releases used the sentence, which noise would make another one every time.
+            earlier, latest = digest([cell_id, found]), found
+            cell_id = earlier if self.store.chunks(earlier) else digest([cell_id, "changed"])
+        if latest and not self.store.chunks(cell_id):
+            where = f"{record['problem']}, D = {record['dim']}"
+            warnings.warn(f"{where} has changed: {latest} It is run again.", stacklevel=5)
         return cell_id
 
     def _earlier_ids(
@@ -78,52 +88,18 @@ class Folder:
                 None,
                 record["code"],
             )
-            if not (same and (points := self._points(old["id"]))):
+            if not (same and (points := _changes.best_points(self.store.chunks(old["id"])))):
                 continue
             before = identify(frozenset()).variables
             if problem.on_host:
-                _scores(problem, points[0])
+                with contextlib.suppress(Exception):  # It may work only on a cluster's workers.
+                    _changes.scores(problem, [points[0].x])
             after = identify(frozenset()).variables
             written = frozenset(name for name in before if before[name] != after.get(name))
             if "variables" in old:
                 read = record["variables"].keys() - written
                 if all(old["variables"].get(name) == record["variables"][name] for name in read):
-                    yield old["id"]
+                    yield old.get("first_id", old["id"])
             # The first release left out what it took to be written, and was sometimes wrong.
             elif any(identify(written | {name}).id == old["id"] for name in ("", *before)):
                 yield old["id"]
-
-    def _points(self, cell_id: str) -> list[_Point]:
-        """The best points of the first few runs."""
-        files = (file for file in self.store.chunks(cell_id)[:_POINTS] if file.is_intact())
-        rows = [row for file in files for row in file.read(list(_Point._fields)).to_pylist()]
-        return [_Point(**row) for row in rows[:_POINTS]]
-
-
-def _change(problem: Problem, points: list[_Point]) -> str | None:
-    """Say where the functions no longer give what is stored. Noise makes that unknowable."""
-    rounding = np.finfo(problem.bounds.flat_lower.dtype).eps ** 0.6
-    for point in points:
-        now, stored = _scores(problem, point), (point.fun, point.violation)
-        # Near a minimum of 0 the last digits are those of terms as large as the run's first value.
-        first = np.nan_to_num(np.abs(point.history_fun[:1]), posinf=0).sum()
-        if now is None or np.allclose(now, stored, rounding, 1e-14 * first, equal_nan=True):
-            continue
-        repeats = (_scores(problem, point) for _ in range(_REPEATS))
-        if not all(again and np.array_equal(again, now, equal_nan=True) for again in repeats):
-            return None
-        index = int(np.isclose(now[0], stored[0], rounding, 1e-14 * first, equal_nan=True))
-        what = ("the objective", "the violation")[index]
-        return f"at the stored point {point.x}, {what} was {stored[index]} and is {now[index]}."
-    return None
-
-
-def _scores(problem: Problem, point: _Point) -> tuple[float, float] | None:
-    """The value and the violation at a stored point; None if they cannot be had here."""
-    x = np.array([point.x], problem.bounds.flat_lower.dtype)
-    keys = jax.random.split(jax.random.key(0), 1) if problem.stochastic else None
-    # A function may work only on a cluster's workers. A real fault is reported when a run meets it.
-    with contextlib.suppress(Exception):
-        value, violation, _ = evaluate_on_host(problem, x, keys)
-        return float(value[0] + problem.bias), 0.0 if violation is None else float(violation[0])
-    return None

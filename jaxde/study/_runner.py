@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxde._core.interruption import attach_partial_result
 from jaxde.study import _cluster, _local, _plan
 from jaxde.study._cells import Cell
 from jaxde.study._compute import Failure, Outcome
@@ -32,6 +33,7 @@ def run(
     """Bring a folder up to date with a manifest's "study" and "cells"."""
     with contextlib.ExitStack() as stack:
         outcomes, find_machine = _local.outcomes, Machine.here
+        cluster = None
         if scheduler is not None:
             cluster = stack.enter_context(_cluster.connect(scheduler))
             outcomes, find_machine = cluster.outcomes, cluster.machine
@@ -46,10 +48,16 @@ def run(
         chunks = _plan.cut(gaps, memory_limit, find_machine()) if gaps else []
         store.write_manifest(recorder.manifest)
         arriving = outcomes(chunks, memory_limit, recorder.is_wanted)
-        with contextlib.closing(arriving), _Progress(chunks, progress) as bar:
-            for chunk, outcome in arriving:
+        try:
+            with contextlib.closing(arriving), _Progress(chunks, progress) as bar:
+                for chunk, outcome in arriving:
+                    recorder.record(chunk, outcome)
+                    bar.advance(chunk)
+        except KeyboardInterrupt as interruption:
+            for chunk, outcome in cluster.arrived() if cluster else ():
                 recorder.record(chunk, outcome)
-                bar.advance(chunk)
+            _attach_results(interruption, store)
+            raise
         results = Results(store.directory)
     for failure in results.failures.itertuples():
         _warn(
@@ -58,6 +66,14 @@ def run(
     for message in _below_optimum(results, cells):
         _warn(message)
     return results
+
+
+def _attach_results(interruption: KeyboardInterrupt, store: Store) -> None:
+    results = Results(store.directory)
+    # What `minimize` has said is about the chunk that was cut short, which is not stored.
+    interruption.__notes__ = []
+    summary = f"{store.directory} holds {len(results.runs):,} runs, and lacks {results.missing:,}."
+    attach_partial_result(interruption, results, summary)
 
 
 def _below_optimum(results: Results, cells: list[Cell]) -> Iterator[str]:

@@ -58,7 +58,8 @@ class Specification:
             vars(self).update(_sized={dim: self._algorithms_for(dim) for dim in dims})
         if (rows := len(cases) * len(variants) * self.runs) > _input.MAX_ROWS:
             raise StudyError(
-                f"The study has {rows:,} runs in all, and the limit is {_input.MAX_ROWS:,}.",
+                f"The study has {rows:,} runs in all, and the limit is {_input.MAX_ROWS:,}. "
+                "Lower runs, or split it into several studies.",
                 ("runs",),
             )
         if self.baseline is not None:

@@ -62,6 +62,9 @@ class ChunkFile:
     def is_intact(self) -> bool:
         return zlib.crc32(self.path.read_bytes()) == self.checksum
 
+    def metadata(self) -> dict[bytes, bytes]:
+        return pq.read_schema(self.path).metadata or {}
+
     def read(self, columns: list[str]) -> pa.Table:
         data = self.path.read_bytes()
         if zlib.crc32(data) != self.checksum:

@@ -120,6 +120,7 @@ class Study(Specification):
 
         Raises:
             StudyError: If the folder cannot be written, or another process is using it.
+            KeyboardInterrupt: On Ctrl-C. Its `partial_result` holds the results so far.
         """
         limit = _plan.read_limit(memory_limit)
         cells, records = build_cells(self, Store(directory))

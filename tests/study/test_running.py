@@ -188,9 +188,10 @@ def test_a_host_objective_is_called_once_an_evaluation(tmp_path):
     first = run(small([problem], runs=1, max_evals=40), tmp_path)
     assert len(calls) == 40
     runs = run(small([problem], runs=2, max_evals=40), tmp_path).runs
-    # Resuming first checks the objective at the stored point.
-    assert all(np.array_equal(x, first.points["x"][0]) for x in calls[40:-40])
-    assert runs["nfev"].sum() == 80 < len(calls) <= 82
+    # Resuming first checks the objective at the first points and at the best one.
+    known = [*calls[:4], first.points["x"][0]]
+    assert all(any(np.array_equal(x, point) for point in known) for x in calls[40:-40])
+    assert runs["nfev"].sum() == 80 < len(calls) <= 86
 
 
 def test_a_failing_cell_is_reported_and_the_others_finish(tmp_path):
