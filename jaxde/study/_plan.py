@@ -32,6 +32,7 @@ _CPU_BATCH = 16
 _POPULATIONS = 12
 # Copies of a state that a run holds: before a step, after it, and as results.
 _STATES = 4
+_MOST_NUMBERS_TO_SIZE = 10**8
 
 _state_sizes: dict[Hashable, int] = {}
 
@@ -119,8 +120,11 @@ def read_limit(memory_limit: float | None) -> int:
 def bytes_per_run(cell: Cell) -> int:
     """An estimate of the memory that one run in flight takes."""
     dim = cell.problem.dim
-    numbers = _POPULATIONS * cell.algorithm.population_size(dim) * (dim + 1)
-    if not isinstance(cell.algorithm, Algorithm):
+    parts = jax.tree.leaves(cell.algorithm, is_leaf=lambda node: isinstance(node, Method))
+    methods = [cell.algorithm, *(part for part in parts if isinstance(part, Method))]
+    numbers = _POPULATIONS * max(each.population_size(dim) for each in methods) * (dim + 1)
+    # Sizing the state builds some of its tables, such as a weight for each member.
+    if not isinstance(cell.algorithm, Algorithm) and numbers < _MOST_NUMBERS_TO_SIZE:
         numbers = max(numbers, _STATES * _state_size(cell))
     return int((numbers + 6 * cell.history) * np.dtype(cell.dtype).itemsize)
 
