@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import jax
-import platformdirs
 from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
 from jaxde.solve.stored_traces import TRACE_SUFFIX
@@ -44,6 +43,8 @@ def _folder() -> Path | None:
 
     JAX's own limit is not used: its bookkeeping does not survive a kill between two writes.
     """
+    import platformdirs  # Whoever has chosen a folder can do without it.
+
     folder, total = platformdirs.user_cache_path("jaxde") / "compiled", 0
     with contextlib.suppress(OSError):  # Another process may be deleting too.
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)

@@ -26,6 +26,8 @@ STRATEGIES = {
 _INITS = ("latinhypercube", "sobol", "halton", "random")
 _CONSTRAINTS = (optimize.NonlinearConstraint, optimize.LinearConstraint, optimize.Bounds)
 _LEAST_MEMBERS = 5
+# The members, their trials and the draws for them, in the cube and in the user's variables.
+_BYTES_PER_COORDINATE, _BYTES_PER_MEMBER, _SURE_TO_FIT = 48, 100, 2**29
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -148,6 +150,7 @@ def first_population(
     if isinstance(init, str):
         free = max(1, int(np.count_nonzero(cube.width)))
         size = max(_LEAST_MEMBERS, check.count("popsize", popsize) * free)
+        _require_room(size, cube.dim)
         units = _sample(check.choice("init", init, _INITS), size, cube.dim, rng)
     else:
         points = np.asarray(init, float)
@@ -165,6 +168,18 @@ def first_population(
         bounds.require(inside, "must contain x0")
         units[0] = np.clip(cube.encode(point), 0, 1)
     return units
+
+
+def _require_room(size: int, dim: int) -> None:
+    if (needed := size * (_BYTES_PER_COORDINATE * dim + _BYTES_PER_MEMBER)) < _SURE_TO_FIT:
+        return
+    import psutil
+
+    if needed > (room := psutil.virtual_memory().total):
+        raise ValueError(
+            f"{size:,} members need about {needed / 1e9:,.0f} GB of memory, and the machine has "
+            f"{room / 1e9:,.0f} GB. Lower popsize, which counts the members for each variable."
+        )
 
 
 def _sample(method: str, size: int, dim: int, rng: np.random.Generator) -> np.ndarray:

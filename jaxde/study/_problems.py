@@ -27,6 +27,8 @@ _BENCHMARK = ("benchmark", "instance", "data_dir")
 _OBJECTIVE = ("objective", "args", "optimum", "integrality", "host", "batched", "stochastic")
 _AXES = ("instance", "shift", "rotate", "noise", "seed")
 _NEUTRAL = {"instance": 1, "shift": None, "rotate": False, "noise": 0.0, "seed": 0}
+# Beyond these, building a problem takes gigabytes before any memory limit is known.
+_MOST_DIMS, _MOST_DIMS_TO_ROTATE = 10**7, 20_000
 
 # Workers on other machines cannot import these, so they are sent by value.
 modules_beside_study_files: set[str] = set()
@@ -63,7 +65,8 @@ def read_dims(dims: Any) -> list[int] | None:
     if dims is None:
         return None
     with inside("dims"):
-        return list(dict.fromkeys(check.count("A dimension", d) for d in _input.as_list(dims)))
+        checked = (check.count("A dimension", d, high=_MOST_DIMS) for d in _input.as_list(dims))
+        return list(dict.fromkeys(checked))
 
 
 def read_problems(entries: Any, dims: list[int] | None, folder: Path, variants: int) -> list[Case]:
@@ -217,6 +220,7 @@ def _transformed(problem: Problem, recipe: dict[str, Any]) -> Problem:
     seed = recipe.get("seed", 0)
     if "rotate" in recipe:
         with inside("rotate"):
+            check.count("With a rotation, dims", problem.dim, high=_MOST_DIMS_TO_ROTATE)
             problem = benchmarks.rotated(problem, seed)
     if "shift" in recipe:
         with inside("shift"):
@@ -258,7 +262,7 @@ def _objective(table: dict[str, Any], dim: int | None, folder: Path) -> Problem:
     if np.ndim(bounds) == 1:
         if dim is None:
             raise StudyError("One pair of bounds needs dims, to say how many variables there are.")
-        bounds = [bounds] * dim
+        bounds = np.tile(bounds, (dim, 1))
     if check.flag("host", options.pop("host", False)):
         found = host_objective(found)
     with inside("args"):

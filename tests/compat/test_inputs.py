@@ -87,3 +87,9 @@ def test_an_index_out_of_range_is_an_error(wrap, size):
     objective = wrap(lambda x, groups: bowl(jnp.asarray(x)[groups]))
     with pytest.raises(IndexError):
         solve(objective, BOUNDS, args=(np.arange(size) % 3 + 1,))
+
+
+@pytest.mark.parametrize(("dim", "popsize"), [(3, 10**12), (10**6, 15)])
+def test_a_population_that_cannot_fit_is_refused(dim, popsize):
+    with pytest.raises(ValueError, match="Lower popsize"):
+        solve(bowl, np.tile([0, 1], (dim, 1)), popsize=popsize)
