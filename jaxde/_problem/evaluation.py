@@ -13,12 +13,12 @@ from jaxde._core.members import Members, row_numbers
 from jaxde._core.pytree import array_module
 from jaxde._core.random import Sampler
 from jaxde._problem.callables import host_part
-from jaxde._problem.constraints import arguments_at, distances, margins, values_at
+from jaxde._problem.constraints import arguments_at, distances, margins
 from jaxde._problem.host import Call, call_all, from_trace
 from jaxde._problem.outputs import Numbers, constraint_values
 from jaxde._problem.problem import UNTRACEABLE, Problem, untraceable
 from jaxde._problem.vectors import value_shape, worst_objective
-from jaxde._problem.violations import ViolationLog
+from jaxde._problem.violations import ViolationLog, traced_values
 
 Evaluate = Callable[[jax.Array, Any, Sampler], Members]
 """`evaluate(points, count, rng)`: the first `count` rows count; the others come back as NaN."""
@@ -111,7 +111,7 @@ def _traced_constraints(
 ) -> tuple[Float[Array, " n"], Float[Array, "n limits"] | None]:
     def score(flat: Float[Array, " dim"]) -> tuple[Array, Array | None]:
         point = problem.bounds.layout.unflatten(flat)
-        values = [values_at(constraint, point) for constraint in problem.constraints]
+        values = [traced_values(constraint, point) for constraint in problem.constraints]
         violation = jnp.asarray(_violation(problem, values), flat.dtype)
         if not with_margins:
             return violation, None

@@ -18,6 +18,7 @@ from jaxde._problem.constraints import as_constraints
 from jaxde._problem.host import Call, Convert, call_all
 from jaxde._problem.outputs import objective_values, objective_vectors
 from jaxde._problem.space import Space
+from jaxde._problem.stand_ins import call_afresh
 from jaxde._problem.vectors import stack_vectors
 
 
@@ -195,7 +196,7 @@ class Problem(Node):
     def _batch_values(self, points: jax.Array, keys: jax.Array | None) -> jax.Array:
         def value(flat: jax.Array, key: jax.Array | None) -> jax.Array:
             args = self.args if self.on_host else release_constants(self.args)
-            output = self.objective(*self._arguments(flat, key, args))
+            output = call_afresh(self.objective, *self._arguments(flat, key, args))
             return jnp.asarray(self._converter(flat.shape[:-1])(output), flat.dtype)
 
         return value(points, keys) if self.batched else jax.vmap(value)(points, keys)

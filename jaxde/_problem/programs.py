@@ -7,7 +7,7 @@ import hashlib
 import types
 import weakref
 from collections.abc import Hashable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,16 +25,18 @@ class Program:
         outline: The operations, with the variables numbered in order.
         calls_python: Whether it has an effect, or a callback, which may do anything.
         other_uses: For other shapes than those traced, what has been compiled under its name.
+        steady: The summary of its latest trace that a second one confirmed; see `draws`.
     """
 
     outline: Hashable
     calls_python: bool
     other_uses: dict[Any, set[Hashable]] = dataclasses.field(default_factory=dict)
+    steady: Hashable = None
 
 
 # Both are weak, so a program is forgotten when JAX drops the last code compiled for it.
 _BY_OUTLINE: weakref.WeakValueDictionary[Hashable, Program] = weakref.WeakValueDictionary()
-_NESTED: weakref.WeakKeyDictionary[Any, dict[bool, Program]] = weakref.WeakKeyDictionary()
+_NESTED: weakref.WeakKeyDictionary[Any, dict[bool, "_Nested"]] = weakref.WeakKeyDictionary()
 
 
 def program_of(closed: ClosedJaxpr) -> Program:
@@ -79,10 +81,28 @@ def digest(value: Any) -> Hashable:
     """Equal for arrays with equal contents. A tracer has none, so it is equal to nothing."""
     if isinstance(value, jax.core.Tracer):
         return object()
+    array = _contents(value)
+    return array.dtype, array.shape, hashlib.sha256(array.tobytes()).digest()
+
+
+def is_same(one: Any, other: Any) -> bool:
+    """Whether two arrays hold the same numbers. Views of the same memory are not read."""
+    if one is other or isinstance(one, jax.core.Tracer) or isinstance(other, jax.core.Tracer):
+        return one is other
+    one, other = _contents(one), _contents(other)
+    if one.__array_interface__ == other.__array_interface__:
+        return True
+    if (one.dtype, one.shape) != (other.dtype, other.shape):
+        return False
+    unequal = one != other
+    # NaN is unequal to itself.
+    return not any(np.any(each[unequal] == each[unequal]) for each in (one, other))
+
+
+def _contents(value: Any) -> np.ndarray:
     if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
         value = jax.random.key_data(value)
-    array = np.asarray(value)
-    return array.dtype, array.shape, hashlib.sha256(array.tobytes()).digest()
+    return np.asarray(value)
 
 
 def _is_lifted(eqn: JaxprEqn, position: int) -> bool:
@@ -100,12 +120,20 @@ def _is_float(atom: Any) -> bool:
     return jnp.issubdtype(getattr(atom.aval, "dtype", bool), jnp.inexact)
 
 
+class _Nested(NamedTuple):
+    """A trace within a trace, and the digests of its NumPy arrays, which may be edited in place."""
+
+    program: Program
+    editable: list[tuple[np.ndarray, Hashable]]
+
+
 @dataclasses.dataclass
 class _Reader:
     """Reads one trace. `with_rules` says whether its custom derivatives count too."""
 
     with_rules: bool
     calls_python: bool = False
+    editable: list[tuple[np.ndarray, Hashable]] = dataclasses.field(default_factory=list)
 
     def read(self, trace: Any, *, lifting: bool = False) -> Program:
         jaxpr = getattr(trace, "jaxpr", trace)
@@ -118,7 +146,9 @@ class _Reader:
 
         outline: list[Hashable] = [tuple(map(name, (*jaxpr.constvars, *jaxpr.invars)))]
         if not lifting:
-            outline.append(tuple(map(digest, getattr(trace, "consts", ()))))
+            digests = [(each, digest(each)) for each in getattr(trace, "consts", ())]
+            self.editable += [pair for pair in digests if isinstance(pair[0], np.ndarray)]
+            outline.append(tuple(pair[1] for pair in digests))
         for eqn in jaxpr.eqns:
             inputs = [
                 atom.aval if lifting and _is_lifted(eqn, position) else name(atom)
@@ -140,10 +170,13 @@ class _Reader:
     def _nested(self, trace: Any, with_rules: bool) -> Program:
         """JAX keeps the traces of `jit` and of loop bodies, so each is read only once."""
         known = _NESTED.setdefault(trace, {})
-        if with_rules not in known:
-            known[with_rules] = _Reader(with_rules).read(trace)
-        self.calls_python |= known[with_rules].calls_python
-        return known[with_rules]
+        nested = known.get(with_rules)
+        if nested is None or any(digest(array) != old for array, old in nested.editable):
+            reader = _Reader(with_rules)
+            nested = known[with_rules] = _Nested(reader.read(trace), reader.editable)
+        self.calls_python |= nested.program.calls_python
+        self.editable += nested.editable
+        return nested.program
 
     def _describe(self, value: Any, open_functions: tuple[Any, ...] = ()) -> Hashable:
         """An operation's setting. A callback is its code, with the values that it has captured."""

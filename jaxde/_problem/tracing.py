@@ -5,6 +5,7 @@ when a global variable has changed. Tracing afresh on every call gets both right
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
@@ -15,10 +16,11 @@ from jax.extend.core import ClosedJaxpr
 from jax.tree_util import Partial
 
 from jaxde._core.pytree import is_traced
-from jaxde._problem import programs
+from jaxde._problem import draws, programs
 from jaxde._problem.callables import as_partial, hold_constants, release_constants
 from jaxde._problem.indices import check_indices
 from jaxde._problem.problem import Problem
+from jaxde._problem.stand_ins import unseen, with_stand_ins
 
 
 def traced_problem(problem: Problem, rows: int = 2) -> Problem:
@@ -36,11 +38,15 @@ def traced_problem(problem: Problem, rows: int = 2) -> Problem:
     example = [_points(problem, batch)]
     if problem.stochastic:
         example.append(jax.ShapeDtypeStruct(batch, jax.eval_shape(_key).dtype))
-    objective = traced_function(Partial(_with_args, problem.objective, problem.args), *example)
+    objective = traced_function(
+        Partial(_with_args, problem.objective, problem.args), *example, role="objective"
+    )
     constraints = [
         each.unchecked(
             function=traced_function(
-                Partial(_with_args, each.function, each.args), _points(problem, ())
+                Partial(_with_args, each.function, each.args),
+                _points(problem, ()),
+                role="constraint",
             ),
             args=(),
         )
@@ -50,10 +56,11 @@ def traced_problem(problem: Problem, rows: int = 2) -> Problem:
     for role, function in roles:
         if isinstance(function.func, Traced):
             check_indices(role, function.func.trace.closed, function.args[0], problem.dim)
-    return problem.unchecked(objective=objective, args=(), constraints=tuple(constraints))
+    traced = problem.unchecked(objective=objective, args=(), constraints=tuple(constraints))
+    return jax.tree.map(unseen, traced)
 
 
-def traced_function(function: Callable[..., Any], *example: Any) -> Partial:
+def traced_function(function: Callable[..., Any], *example: Any, role: str = "") -> Partial:
     """A function as a pytree whose structure is its program, and whose leaves are its numbers.
 
     The numbers are what a `Partial` has bound, the arrays and tracers that the function closes
@@ -63,18 +70,17 @@ def traced_function(function: Callable[..., Any], *example: Any) -> Partial:
         function: What to trace. If that fails, the result is equal to no other function, so that
             the error comes again where the function is really called.
         *example: Arguments, or their `jax.ShapeDtypeStruct`s. Other shapes may be used later.
+        role: If given, a function that differs from trace to trace is refused under this name.
     """
     bound, structure = jax.tree.flatten(hold_constants(as_partial("function", function)))
-
-    def call(bound: list[Any], *arguments: Any) -> Any:
-        rebuilt = release_constants(jax.tree.unflatten(structure, bound))
-        return rebuilt(*release_constants(arguments))
-
+    bound, call = list(map(unseen, bound)), _Call(structure)
     try:
-        trace = _Trace.of(call, bound, *hold_constants(example))
+        trace = _Trace.of(call, bound, *hold_constants(example), role=role)
         data = _packed(trace.closed, trace.values)
         uses = dict(trace.program.other_uses)
         outcomes = {each: trace.compare(_Trace.of(call, bound, *each.example)) for each in uses}
+    except draws.FrozenDrawError:
+        raise
     except Exception:
         return Partial(call, bound)
     key: Hashable = (trace.program, trace.inputs, trace.outputs)
@@ -82,6 +88,36 @@ def traced_function(function: Callable[..., Any], *example: Any) -> Partial:
     if any(uses[each] != {outcome} for each, outcome in outcomes.items()):
         key = (key, *outcomes.values(), *map(programs.digest, trace.values))
     return Partial(Traced(key, call, trace), bound, *data)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Call:
+    """A user's function, which takes its bound leaves as the first argument."""
+
+    structure: Any
+
+    def __call__(self, bound: list[Any], *arguments: Any) -> Any:
+        return self._run(bound, *arguments)[0]
+
+    def trace(self, *arguments: Any) -> draws.Watched:
+        """A new trace, which holds none of the arrays by which JAX remembers the user's."""
+        seen: list[Any] = []
+
+        # The new function keeps JAX from answering with an earlier trace.
+        def function(*given: Any) -> Any:
+            output, *seen[:] = self._run(*given)
+            return output
+
+        closed, output = jax.make_jaxpr(function, return_shape=True)(*arguments)
+        code, drew = seen
+        # The next draw may go into the same buffer.
+        plain = np.array if drew else np.asarray
+        consts = [plain(each) if isinstance(each, np.ndarray) else each for each in closed.consts]
+        return draws.Watched(closed.replace(consts=consts), output, code, drew)
+
+    def _run(self, bound: list[Any], *arguments: Any) -> tuple[Any, Any, bool]:
+        parts = release_constants((jax.tree.unflatten(self.structure, bound), *arguments))
+        return with_stand_ins(draws.watch, parts, for_functions=True)
 
 
 class _Shapes(NamedTuple):
@@ -116,11 +152,18 @@ class _Trace(NamedTuple):
     outputs: Any
 
     @classmethod
-    def of(cls, function: Callable[..., Any], *arguments: Any) -> "_Trace":
-        # The new lambda keeps JAX from answering with an earlier trace.
-        trace = jax.make_jaxpr(lambda *given: function(*given), return_shape=True)
-        closed, output = trace(*arguments)
-        structures = map(jax.tree.structure, (arguments, output))
+    def of(cls, function: _Call, *arguments: Any, role: str = "") -> "_Trace":
+        first = function.trace(*arguments)
+        trace = cls._read(first, arguments)
+        if role and (first.drew or draws.summary(first, trace.values) != trace.program.steady):
+            kept = draws.steady(role, first, functools.partial(function.trace, *arguments))
+            trace = trace if kept is first else cls._read(kept, arguments)
+            trace.program.steady = draws.summary(kept, trace.values)
+        return trace
+
+    @classmethod
+    def _read(cls, watched: draws.Watched, arguments: tuple[Any, ...]) -> "_Trace":
+        closed, structures = watched.closed, map(jax.tree.structure, (arguments, watched.output))
         return cls(closed, programs.program_of(closed), programs.constants(closed), *structures)
 
     @property
@@ -132,7 +175,7 @@ class _Trace(NamedTuple):
             self.values if len(self.values) == len(other.values) else [None] * len(other.values)
         )
         built_in = [
-            None if theirs is ours or _is_same(theirs, ours) else programs.digest(theirs)
+            None if ours is not None and programs.is_same(theirs, ours) else programs.digest(theirs)
             for ours, theirs in zip(aligned, other.values, strict=True)
         ]
         return _Outcome(other.program, tuple(built_in))
@@ -143,7 +186,7 @@ class Traced:
     """The part of a traced function that JAX's caches compare. Only `key` counts for them."""
 
     key: Hashable
-    function: Callable[..., Any] = dataclasses.field(compare=False, repr=False)
+    function: _Call = dataclasses.field(compare=False, repr=False)
     trace: _Trace = dataclasses.field(compare=False, repr=False)
 
     def __call__(self, bound: list[Any], arrays: list[Any], scalars: Any, *arguments: Any) -> Any:
@@ -164,10 +207,6 @@ class Traced:
         tracers = {id(a): b for a, b in zip(own.values, data, strict=True) if is_traced(a)}
         pairs = enumerate(zip(other.values, outcome.built_in, strict=True))
         return [tracers.get(id(value), value) if built else data[i] for i, (value, built) in pairs]
-
-
-def _is_same(value: Any, other: Any) -> bool:
-    return other is not None and programs.digest(value) == programs.digest(other)
 
 
 def _packed(closed: ClosedJaxpr, values: list[Any]) -> tuple[list[Any], dict[str, Any]]:

@@ -1,13 +1,16 @@
 """Which constraints a result violates, and by how much."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxde._problem.constraints import distances, values_at
-from jaxde._problem.outputs import Numbers
+from jaxde._problem.constraints import Constraint, arguments_at, distances, values_at
+from jaxde._problem.outputs import Numbers, constraint_values
 from jaxde._problem.problem import Problem
+from jaxde._problem.stand_ins import call_afresh
 
 Violations = tuple[Numbers, ...]
 """For each constraint, how far each of its values is beyond its limits."""
@@ -52,6 +55,11 @@ class ViolationLog:
         )
 
 
+def traced_values(constraint: Constraint, x: Any) -> Numbers:
+    """Trace a constraint's function at one point."""
+    return constraint_values(call_afresh(constraint.function, *arguments_at(constraint, x)))
+
+
 @jax.jit
 def compiled_violations(problem: Problem, x: jax.Array, violation: jax.Array) -> Violations:
     """The violations at flat points of shape (*runs, dim), given the sum that the search found."""
@@ -59,7 +67,7 @@ def compiled_violations(problem: Problem, x: jax.Array, violation: jax.Array) ->
 
     def at_point(flat: jax.Array, total: jax.Array) -> Violations:
         point = problem.bounds.layout.unflatten(flat)
-        found = [distances(each, values_at(each, point)) for each in problem.constraints]
+        found = [distances(each, traced_values(each, point)) for each in problem.constraints]
         # On an active constraint, this program may round to the other side than the search's did.
         return tuple(jnp.where(total > 0, each, 0).astype(flat.dtype) for each in found)
 
