@@ -17,6 +17,7 @@ from jaxde._problem.constraints import arguments_at, distances, margins
 from jaxde._problem.host import Call, call_all, from_trace
 from jaxde._problem.outputs import Numbers, constraint_values
 from jaxde._problem.problem import UNTRACEABLE, Problem, untraceable
+from jaxde._problem.stand_ins import full_precision
 from jaxde._problem.vectors import value_shape, worst_objective
 from jaxde._problem.violations import ViolationLog, traced_values
 
@@ -32,6 +33,7 @@ class Scores(NamedTuple):
     constraints: Float[np.ndarray, "n limits"] | None = None
 
 
+@full_precision()
 def evaluate(
     problem: Problem,
     points: Float[Array, "n dim"],

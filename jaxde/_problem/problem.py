@@ -18,7 +18,7 @@ from jaxde._problem.constraints import as_constraints
 from jaxde._problem.host import Call, Convert, call_all
 from jaxde._problem.outputs import objective_values, objective_vectors
 from jaxde._problem.space import Space
-from jaxde._problem.stand_ins import call_afresh
+from jaxde._problem.stand_ins import call_afresh, full_precision
 from jaxde._problem.vectors import stack_vectors
 
 
@@ -148,11 +148,15 @@ class Problem(Node):
         if self.on_host:
             values = self.host_values(np.asarray(points, float), keys)
         else:
-            values = self.values(jnp.asarray(points, jnp.result_type(points, 0.0)), keys)
+            with full_precision():
+                values = self.values(jnp.asarray(points, jnp.result_type(points, 0.0)), keys)
         return values.reshape(flat.shape[:-1] + values.shape[1:]) + self.bias
 
     def values(self, points: jax.Array, keys: jax.Array | None) -> jax.Array:
-        """Trace the objective on flat points of shape (n, dim); the bias is left out."""
+        """Trace the objective on flat points of shape (n, dim); the bias is left out.
+
+        The caller holds `full_precision`. Stored studies know a problem by its trace without it.
+        """
         try:
             if self.chunk_size is None or self.chunk_size >= len(points):
                 return self._batch_values(points, keys)

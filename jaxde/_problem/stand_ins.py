@@ -71,8 +71,7 @@ def _in_place(
                     variable.write(new)
             call = functools.partial(*map(stand_in, parts))
             _IN_PLACE.update(id(new) for _, new in placed)
-        with full_precision():
-            yield reach, call
+        yield reach, call
     finally:
         with _LOCK:
             for variable, new in placed:
@@ -81,9 +80,14 @@ def _in_place(
                     variable.write(variable.value)
 
 
-def full_precision() -> contextlib.AbstractContextManager[Any]:
-    """Unless the user has chosen a precision, keep a GPU from rounding products to 11 bits."""
-    return jax.default_matmul_precision(jax.default_matmul_precision.value or "highest")
+@contextlib.contextmanager
+def full_precision() -> Iterator[None]:
+    """Unless the user has chosen a precision, keep a GPU from rounding products to 11 bits.
+
+    Whatever differentiates a user's function needs it too: custom rules are traced only then.
+    """
+    with jax.default_matmul_precision(jax.default_matmul_precision.value or "highest"):
+        yield
 
 
 def unseen(leaf: Any) -> Any:

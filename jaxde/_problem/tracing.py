@@ -20,7 +20,7 @@ from jaxde._problem import draws, programs
 from jaxde._problem.callables import as_partial, hold_constants, release_constants
 from jaxde._problem.indices import check_indices
 from jaxde._problem.problem import Problem
-from jaxde._problem.stand_ins import unseen, with_stand_ins
+from jaxde._problem.stand_ins import full_precision, unseen, with_stand_ins
 
 
 def traced_problem(problem: Problem, rows: int = 2) -> Problem:
@@ -115,6 +115,7 @@ class _Call:
         consts = [plain(each) if isinstance(each, np.ndarray) else each for each in closed.consts]
         return draws.Watched(closed.replace(consts=consts), output, code, drew)
 
+    @full_precision()
     def _run(self, bound: list[Any], *arguments: Any) -> tuple[Any, Any, bool]:
         parts = release_constants((jax.tree.unflatten(self.structure, bound), *arguments))
         return with_stand_ins(draws.watch, parts, for_functions=True)

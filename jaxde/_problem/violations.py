@@ -10,7 +10,7 @@ from jaxtyping import Float
 from jaxde._problem.constraints import Constraint, arguments_at, distances, values_at
 from jaxde._problem.outputs import Numbers, constraint_values
 from jaxde._problem.problem import Problem
-from jaxde._problem.stand_ins import call_afresh
+from jaxde._problem.stand_ins import call_afresh, full_precision
 
 Violations = tuple[Numbers, ...]
 """For each constraint, how far each of its values is beyond its limits."""
@@ -61,6 +61,7 @@ def traced_values(constraint: Constraint, x: Any) -> Numbers:
 
 
 @jax.jit
+@full_precision()
 def compiled_violations(problem: Problem, x: jax.Array, violation: jax.Array) -> Violations:
     """The violations at flat points of shape (*runs, dim), given the sum that the search found."""
     problem, x = jax.lax.stop_gradient((problem, x))

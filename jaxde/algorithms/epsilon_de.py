@@ -17,6 +17,7 @@ from jaxde._core.random import Sampler
 from jaxde._core.sorting import argsort
 from jaxde._core.state import State
 from jaxde._problem.evaluator import Evaluator
+from jaxde._problem.stand_ins import full_precision
 from jaxde.algorithms._local.method import differentiated, if_traceable
 from jaxde.algorithms.base import Algorithm
 from jaxde.algorithms.method import EVALUATE, Generations
@@ -160,6 +161,7 @@ def _newton_step(evaluate: Evaluator, state: State) -> NewtonStep:
         evaluator = Evaluator(stated, evaluate.box, with_constraints=True)
         return jnp.asarray(evaluator(x[None], 1, rng).constraints)[0]
 
+    @full_precision()
     def newton_step(x: Float[Array, " dim"]) -> Float[Array, " dim"]:
         jacobian, values = jax.jacfwd(lambda x: (constraints(x, True),) * 2, has_aux=True)(x)
         # Only the two sides of an equality depend on the tolerance.

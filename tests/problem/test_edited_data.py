@@ -184,6 +184,7 @@ def test_variables_are_put_back_when_two_threads_overlap():
     assert store[0] is data
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("x64", "dtype"), [(False, float), (True, np.float32)])
 def test_every_array_that_a_search_reads(x64, dtype):
     center, shift, limit, enough = np.zeros(2), np.zeros(2), np.zeros(1), np.zeros(1)

@@ -14,6 +14,7 @@ from jaxde._core.pytree import static, tree_where, vary_together
 from jaxde._core.random import Sampler
 from jaxde._core.state import State
 from jaxde._problem.evaluator import Evaluator
+from jaxde._problem.stand_ins import full_precision
 from jaxde.algorithms._local.descent import Descent
 from jaxde.algorithms._local.region import Flag, Region, Vector
 from jaxde.algorithms._local.sqp import SQP
@@ -82,6 +83,7 @@ class LocalSearch(Method):
         state = state.counted(trials.members, count)
         return state.replace(members=jax.tree.map(lambda a: a[None], state.best), memory=search)
 
+    @full_precision()
     def iterate(self, state: State, evaluate: Evaluator) -> State:
         region, rng = Region.of(evaluate.box, self.discrete), state.stream.sampler(EVALUATE)
         region = region.replace(logarithmic=evaluate.problem.bounds.log)
