@@ -6,6 +6,7 @@ import functools
 import hashlib
 import types
 import weakref
+import zlib
 from collections.abc import Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -99,6 +100,10 @@ def is_same(one: Any, other: Any) -> bool:
     return not any(np.any(each[unequal] == each[unequal]) for each in (one, other))
 
 
+def _checksum(array: np.ndarray) -> int:
+    return zlib.crc32(np.asarray(array).ravel("K").view(np.uint8).data)
+
+
 def _contents(value: Any) -> np.ndarray:
     if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
         value = jax.random.key_data(value)
@@ -121,10 +126,10 @@ def _is_float(atom: Any) -> bool:
 
 
 class _Nested(NamedTuple):
-    """A trace within a trace, and the digests of its NumPy arrays, which may be edited in place."""
+    """A trace within a trace, with checksums of its NumPy arrays, which may be edited in place."""
 
     program: Program
-    editable: list[tuple[np.ndarray, Hashable]]
+    editable: list[tuple[np.ndarray, int]]
 
 
 @dataclasses.dataclass
@@ -133,7 +138,7 @@ class _Reader:
 
     with_rules: bool
     calls_python: bool = False
-    editable: list[tuple[np.ndarray, Hashable]] = dataclasses.field(default_factory=list)
+    editable: list[tuple[np.ndarray, int]] = dataclasses.field(default_factory=list)
 
     def read(self, trace: Any, *, lifting: bool = False) -> Program:
         jaxpr = getattr(trace, "jaxpr", trace)
@@ -146,9 +151,9 @@ class _Reader:
 
         outline: list[Hashable] = [tuple(map(name, (*jaxpr.constvars, *jaxpr.invars)))]
         if not lifting:
-            digests = [(each, digest(each)) for each in getattr(trace, "consts", ())]
-            self.editable += [pair for pair in digests if isinstance(pair[0], np.ndarray)]
-            outline.append(tuple(pair[1] for pair in digests))
+            consts = getattr(trace, "consts", ())
+            self.editable += [(c, _checksum(c)) for c in consts if isinstance(c, np.ndarray)]
+            outline.append(tuple(map(digest, consts)))
         for eqn in jaxpr.eqns:
             inputs = [
                 atom.aval if lifting and _is_lifted(eqn, position) else name(atom)
@@ -171,7 +176,7 @@ class _Reader:
         """JAX keeps the traces of `jit` and of loop bodies, so each is read only once."""
         known = _NESTED.setdefault(trace, {})
         nested = known.get(with_rules)
-        if nested is None or any(digest(array) != old for array, old in nested.editable):
+        if nested is None or any(_checksum(array) != old for array, old in nested.editable):
             reader = _Reader(with_rules)
             nested = known[with_rules] = _Nested(reader.read(trace), reader.editable)
         self.calls_python |= nested.program.calls_python

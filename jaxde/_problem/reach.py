@@ -163,7 +163,7 @@ def is_partial(thing: Any) -> bool:
     """Whether this is a partial, or the box with the same attributes in which JAX keeps one."""
     kind = type(thing)
     is_jaxs = str(kind.__module__).startswith("jax.") and callable(thing)
-    return kind is functools.partial or (is_jaxs and "keywords" in dir(thing))
+    return kind is functools.partial or (is_jaxs and hasattr(thing, "keywords"))
 
 
 def _is_library(module: object) -> bool:

@@ -7,6 +7,7 @@ when a global variable has changed. Tracing afresh on every call gets both right
 import dataclasses
 import functools
 from collections.abc import Callable, Hashable, Sequence
+from types import CodeType
 from typing import Any, NamedTuple
 
 import jax
@@ -55,7 +56,8 @@ def traced_problem(problem: Problem, rows: int = 2) -> Problem:
     roles = [("objective", objective), *(("constraint", each.function) for each in constraints)]
     for role, function in roles:
         if isinstance(function.func, Traced):
-            check_indices(role, function.func.trace.closed, function.args[0], problem.dim)
+            trace = function.func.trace
+            check_indices(role, trace.closed, function.args[0], problem.dim, trace.code)
     traced = problem.unchecked(objective=objective, args=(), constraints=tuple(constraints))
     return jax.tree.map(unseen, traced)
 
@@ -151,6 +153,7 @@ class _Trace(NamedTuple):
     values: list[Any]
     inputs: Any
     outputs: Any
+    code: tuple[CodeType, ...]
 
     @classmethod
     def of(cls, function: _Call, *arguments: Any, role: str = "") -> "_Trace":
@@ -164,8 +167,12 @@ class _Trace(NamedTuple):
 
     @classmethod
     def _read(cls, watched: draws.Watched, arguments: tuple[Any, ...]) -> "_Trace":
-        closed, structures = watched.closed, map(jax.tree.structure, (arguments, watched.output))
-        return cls(closed, programs.program_of(closed), programs.constants(closed), *structures)
+        closed, (inputs, outputs) = (
+            watched.closed,
+            map(jax.tree.structure, (arguments, watched.output)),
+        )
+        program, values = programs.program_of(closed), programs.constants(closed)
+        return cls(closed, program, values, inputs, outputs, watched.code)
 
     @property
     def shapes(self) -> _Shapes:
