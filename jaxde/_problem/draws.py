@@ -59,7 +59,7 @@ def _generator_states(reach: Reach) -> bytes:
     ]
     states = [
         each.getstate() if isinstance(each, random.Random) else _numpy_state(each)
-        for each in (np.random.get_bit_generator(), *found)
+        for each in (np.random.get_bit_generator(), *found)  # type: ignore[attr-defined]
     ]
     return pickle.dumps((random.getstate(), states))
 

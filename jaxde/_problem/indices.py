@@ -59,7 +59,11 @@ class _Fact(NamedTuple):
 
 
 def check_indices(
-    role: str, program: ClosedJaxpr, data: Sequence[Any], variables: int, code: Sequence[CodeType]
+    role: str,
+    program: ClosedJaxpr,
+    data: Sequence[Any],
+    variables: int,
+    code: Sequence[CodeType],
 ) -> None:
     """Raise if a result depends on a read or a write beyond the end of an array.
 
@@ -140,7 +144,7 @@ def _passed_on(equation: JaxprEqn, inputs: list[_Fact]) -> _Overruns:
     """The overruns of an operation's inputs that reach its result."""
     name, passed = equation.primitive.name, {}
     for overrun in _somewhere(*(fact.overruns for fact in inputs)):
-        places = [fact.overruns.get(overrun, np.False_) for fact in inputs]
+        places: list[Any] = [fact.overruns.get(overrun, np.False_) for fact in inputs]
         if name == "select_n":
             place = _selected(overrun, inputs[0], places)
         elif any(each is None for each in places):

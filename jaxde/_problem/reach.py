@@ -5,6 +5,7 @@ Nothing is called on the way, so what only a property or a cached function retur
 
 import collections
 import contextlib
+import dataclasses
 import functools
 import itertools
 import operator
@@ -49,7 +50,7 @@ class Reach:
     def __init__(self, roots: Iterable[Any]) -> None:
         self.objects: dict[int, Any] = {}
         self.variables: list[Variable] = []
-        self.names = {"__call__", "__getitem__", "__wrapped__"}
+        self.names = {"__call__", "__getitem__", "__wrapped__", "fun"}
         self.keys: set[int] = set()
         self._waiting = collections.deque(roots)
         self._namespaces: list[tuple[Any, Mapping[str, Any], set[str]]] = []
@@ -87,6 +88,9 @@ class Reach:
         elif not str(kind.__module__).startswith("jaxde."):
             self._add_attributes(thing)
             self._waiting.append(kind)
+        elif dataclasses.is_dataclass(kind) and not thing.__dataclass_params__.frozen:
+            # compat keeps the user's functions in one. The frozen ones are keys of JAX's caches.
+            self._add_items(vars(thing), list(vars(thing)))
 
     def _enter_function(self, function: types.FunctionType) -> None:
         codes = [function.__code__]

@@ -69,7 +69,7 @@ def _in_place(
                 if new is not variable.value and variable.read() is variable.value:
                     placed.append((variable, new))
                     variable.write(new)
-            call = functools.partial(*map(stand_in, parts))
+            call = functools.partial(stand_in(parts[0]), *map(stand_in, parts[1:]))
             _IN_PLACE.update(id(new) for _, new in placed)
         yield reach, call
     finally:

@@ -35,7 +35,8 @@ def for_jax(table: Any) -> Any:
         copy = table.copy()
     else:
         return table
-    copy.__class__ = _subclass(type(table))
+    base: Any = type(table)
+    copy.__class__ = _subclass(base)
     return copy
 
 

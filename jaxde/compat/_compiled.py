@@ -44,7 +44,7 @@ class Compiled(Node):
             traced = [traced_function(f, jax.ShapeDtypeStruct((dim,), float)) for f in wanted]
         for role, f in zip(("objective", "constraint"), traced, strict=False):
             if isinstance(f.func, Traced):
-                check_indices(role, f.func.trace.closed, f.args[0], dim)
+                check_indices(role, f.func.trace.closed, f.args[0], dim, f.func.trace.code)
         usable = all(
             isinstance(f.func, Traced) and not f.func.trace.program.calls_python for f in traced
         )

@@ -12,6 +12,7 @@ import pytest
 
 import jaxde
 from jaxde._problem.tracing import traced_function, traced_problem
+from jaxde.compat import differential_evolution
 
 DATA, SCALE = np.ones(2), 1.0
 call = jax.jit(lambda function, x: function(x))
@@ -182,6 +183,19 @@ def test_variables_are_put_back_when_two_threads_overlap():
     traced_function(lambda x: function(x, False), np.ones(2))
     thread.join()
     assert store[0] is data
+
+
+def test_compat_compiles_a_function_whose_array_the_users_own_jit_has_narrowed():
+    data = np.full(2, 0.1)
+    with jax.enable_x64(False):
+        own = jax.jit(lambda x: x * data).trace(np.ones(2))
+    data += 1
+    result = differential_evolution(
+        lambda x: ((x - data) ** 2).sum(), [(-5, 5)] * 2, maxiter=0, polish=False, rng=0
+    )
+    assert result.compiled
+    assert result.fun == pytest.approx(np.sum((result.x - data) ** 2), rel=1e-12)
+    assert own.jaxpr.consts[0].dtype == np.float32
 
 
 @pytest.mark.slow
