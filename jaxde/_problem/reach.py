@@ -26,7 +26,7 @@ _LIBRARIES = sys.stdlib_module_names | {
 }
 _NUMBERS = (int, float, complex, np.generic)
 _LEAVES = (*_NUMBERS, str, bytes, type(None), np.ndarray, jax.core.Tracer, jax.Array)
-_MOST_OBJECTS = 10_000
+_MOST_OBJECTS, _MOST_ITEMS = 10_000, 1000
 
 
 class Variable(NamedTuple):
@@ -107,14 +107,14 @@ class Reach:
 
     def _enter_container(self, container: Any) -> None:
         if isinstance(container, dict | set | frozenset):
-            keys = list(itertools.islice(container, _MOST_OBJECTS))
+            keys = list(itertools.islice(container, _MOST_ITEMS))
             self.keys.update(map(id, keys))
             if isinstance(container, dict):
                 self._add_items(container, keys)
         elif isinstance(container, tuple):
-            self._waiting += container[:_MOST_OBJECTS]
+            self._waiting += container[:_MOST_ITEMS]
         elif container and not all(isinstance(container[end], _NUMBERS) for end in (0, -1)):
-            self._add_items(container, range(min(len(container), _MOST_OBJECTS)))
+            self._add_items(container, range(min(len(container), _MOST_ITEMS)))
         self._waiting.append(type(container))
 
     def _add_attributes(self, thing: Any) -> None:

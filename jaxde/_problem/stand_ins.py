@@ -48,8 +48,9 @@ def with_stand_ins(
     with _in_place(parts, for_functions, for_jax) as (reach, call):
         try:
             return use(reach, call)
-        except ValueError:
-            if not any(map(is_table, reach.objects.values())):
+        except ValueError as error:
+            # This is how JAX refuses a Series as an index.
+            if "__jax_array__" not in str(error) or not any(map(is_table, reach.objects.values())):
                 raise
     with _in_place(parts, for_functions, for_indexing) as (reach, call):
         return use(reach, call)

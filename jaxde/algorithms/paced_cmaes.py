@@ -146,7 +146,7 @@ def _demoted(
         return order
     # On a CPU this product takes a tenth of the time of a sum over each row.
     weights = jnp.full(draws.box.dim, ruggedness / _WORST_OVERSHOOT**2)
-    lost = overshoot(draws.samples, draws.box) ** 2 @ weights
+    lost = jnp.matmul(overshoot(draws.samples, draws.box) ** 2, weights, precision="highest")
     ranks = row_numbers(len(order))
     places = ranks.astype(dtype) + size.astype(dtype) * take(lost, order)
     # A sample whose evaluation failed stays behind all others.

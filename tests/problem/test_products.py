@@ -64,6 +64,10 @@ PATHS = {
     "traced_function": lambda c: traced_function(scalar, np.ones(3))(jnp.full(3, c)),
     "pareto": lambda c: jaxde.pareto(vector, box(3), args=(c,), max_evals=400),
     "optimum": pytest.param(jax.grad(lambda c: solved(c, constraints=vector).x.sum()), marks=SLOW),
+    "default": pytest.param(lambda c: jaxde.minimize(scalar, box(3), args=(c,)), marks=SLOW),
+    "constrained default": pytest.param(
+        lambda c: jaxde.minimize(scalar, box(3), args=(c,), constraints=vector), marks=SLOW
+    ),
     "rule in Newton": pytest.param(
         lambda c: solved(c, lambda x, c: with_a_rule(x - c) @ x, jaxde.Newton()), marks=SLOW
     ),
