@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from jaxde import _released, initializers, jumps, members, random, rankings, space  # noqa: F401
+from jaxde import initializers, jumps, members, random, rankings, space  # noqa: F401
 from jaxde._core.state import State
 from jaxde._problem.bounds import Bounds
 from jaxde._problem.callables import host_objective
@@ -121,8 +121,6 @@ __all__ = [
     "rankings",
     "save_state",
 ]
-
-_released.register_module_paths()
 
 # These load on first use, which keeps pandas, matplotlib and SciPy out of `import jaxde`.
 _LAZY_MODULES = ("analysis", "benchmarks", "compat", "papers")

@@ -34,6 +34,16 @@ def cost(trace: ClosedJaxpr | Jaxpr) -> Cost:
     return Cost(sum(part.operations for part in parts), sum(part.elements for part in parts))
 
 
+def largest_array(trace: ClosedJaxpr | Jaxpr) -> int:
+    """The bytes of the largest array that a traced program computes."""
+    largest = 0
+    for eqn in getattr(trace, "jaxpr", trace).eqns:
+        arrays = (each.aval for each in eqn.outvars if hasattr(each.aval, "dtype"))
+        sizes = (math.prod(array.shape) * array.dtype.itemsize for array in arrays)
+        largest = max(largest, 0, *sizes, *map(largest_array, jaxprs_in_params(eqn.params)))
+    return largest
+
+
 def _parts(eqn: JaxprEqn) -> Iterator[Cost]:
     name = eqn.primitive.name
     if eqn.effects or name in ("while", "ffi_call", "pallas_call") or "callback" in name:

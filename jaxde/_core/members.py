@@ -54,6 +54,11 @@ class Members(Node):
         """What is compared before the value: the ranking's penalty, or else the violation."""
         return self.violation if self.penalty is None else self.penalty
 
+    @property
+    def scores(self) -> Float[Array, "*n objectives"]:
+        """The objectives along a last axis, also if there is only one."""
+        return self.value[..., None] if self.objectives is None else self.objectives
+
     def take(self, rows: ArrayLike) -> "Members":
         """The given rows; one index gives a single point."""
         return jax.tree.map(lambda array: take(array, rows), self)

@@ -37,6 +37,13 @@ class Settings:
         values = {name: scope.value for name, scope in _scopes().items()}
         return cls(values, None if mesh is None or mesh.empty else mesh)
 
+    def __hash__(self) -> int:
+        return hash((*self.values.items(), self.mesh))
+
+    def without(self, name: str) -> "Settings":
+        """These settings, apart from one that is to stay as it is where they are applied."""
+        return Settings({each: v for each, v in self.values.items() if each != name}, self.mesh)
+
     def changes_from(self, other: "Settings") -> "Settings":
         """Only what differs from the other settings, which is quicker to apply on top of them."""
         changed = {name: v for name, v in self.values.items() if v != other.values[name]}
@@ -58,7 +65,7 @@ class Settings:
 
     def __reduce__(self) -> tuple[Any, ...]:
         values, mesh = dict(self.values), self.mesh
-        if isinstance(values["default_device"], jax.Device):
+        if isinstance(values.get("default_device"), jax.Device):
             values["default_device"] = _address(values["default_device"])
         if mesh is None:
             return _restore, (values, None)
@@ -66,12 +73,14 @@ class Settings:
         return _restore, (values, (addresses, mesh.axis_sizes, mesh.axis_names, mesh.axis_types))
 
 
-def search_settings(x64: bool | None = None) -> contextlib.AbstractContextManager[None]:
-    """Hold the settings that a search needs. With None, JAX's x64 setting stays as it is.
+def search_settings(
+    x64: bool | None = None, device: Any = None
+) -> contextlib.AbstractContextManager[None]:
+    """Hold the settings that a search needs. With None, JAX's x64 setting or default device stays.
 
     A search marks its unused rows with NaN and infinity, which JAX's checks would take for faults.
     """
-    needed = {"debug_nans": False, "debug_infs": False, "enable_x64": x64}
+    needed = {"debug_nans": False, "debug_infs": False, "enable_x64": x64, "default_device": device}
     changes = {name: v for name, v in needed.items() if v not in (None, _scopes()[name].value)}
     return Settings(changes, None).applied()
 
@@ -88,7 +97,7 @@ def _local_device(platform: str, number: int) -> Any:
 
 
 def _restore(values: dict[str, Any], mesh: Any) -> Settings:
-    if isinstance(values["default_device"], tuple):
+    if isinstance(values.get("default_device"), tuple):
         values["default_device"] = _local_device(*values["default_device"])
     if mesh is not None:
         addresses, sizes, names, types = mesh

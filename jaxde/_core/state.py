@@ -1,6 +1,6 @@
 """What a run carries from one generation to the next."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -62,6 +62,15 @@ class State(Node):
     reported: PyTree = None
     known: PyTree = None
     planned_evals: int | None = static(default=None)
+
+    # What `with_origin` sets. It is no part of the pytree, so it does not pass through JAX.
+    _origin: ClassVar[Any] = None
+
+    def with_origin(self, origin: object) -> "State":
+        """A copy that knows which problem and settings it belongs to."""
+        state = self.unchecked()
+        state._set(_origin=origin)
+        return state
 
     @property
     def population(self) -> Float[Array, "rows dim"]:

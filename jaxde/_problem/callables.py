@@ -70,13 +70,13 @@ def host_objective(
         return HostFunction(fn, executor)
     if executor is None:
         raise ValueError("asynchronous=True needs an executor.")
-    workers = _workers_of(executor) if workers is None else workers
+    workers = workers_of(executor) if workers is None else workers
     if workers is None:
         raise ValueError(f"The number of workers of {executor!r} is not known: give workers=.")
     return HostFunction(fn, executor, check.count("workers", workers))
 
 
-def _workers_of(executor: Any) -> int | None:
+def workers_of(executor: Any) -> int | None:
     """Executors have no public way to tell this, so it is read where the common ones keep it."""
     if hasattr(getattr(executor, "_client", None), "nthreads"):
         return sum(executor._client.nthreads().values()) or None

@@ -81,14 +81,22 @@ def as_members(
     return Members(points, value, violation, constraints, objectives=objectives).only(live)
 
 
-def evaluate_on_host(
-    problem: Problem, x: Float[np.ndarray, "n dim"], keys: Any, log: ViolationLog | None = None
-) -> Scores:
+def evaluate_on_host(problem: Problem, x: Float[np.ndarray, "n dim"], keys: Any) -> Scores:
     """The scores of flat points in the user's variables, computed by calls from Python."""
     value = problem.host_values(x, keys)
     if not problem.constraints:
         return Scores(value)
-    outputs = _host_constraint_values(problem, x)
+    return host_scores(problem, x, value, _host_constraint_values(problem, x), None)
+
+
+def host_scores(
+    problem: Problem,
+    x: Float[np.ndarray, "n dim"],
+    value: Float[np.ndarray, " n"],
+    outputs: list[list[Any]],
+    log: ViolationLog | None,
+) -> Scores:
+    """The scores of points, given for each the values of each constraint."""
     violation = [_violation(problem, values) for values in outputs]
     columns = [
         _stacked([margins(constraint, values[index]) for values in outputs])

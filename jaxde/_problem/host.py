@@ -1,7 +1,11 @@
 """Calling a user's function from Python, here or on an executor."""
 
+import contextlib
 import functools
-from collections.abc import Callable, Sequence
+import threading
+import uuid
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Executor, Future, InvalidStateError
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from jaxde._core.settings import Settings
-from jaxde._problem.callables import host_part
+from jaxde._problem.callables import host_part, workers_of
 
 Convert = Callable[[object], Any]
 """One of the functions in `outputs`."""
@@ -23,67 +27,148 @@ class Call(NamedTuple):
     convert: Convert
 
 
+def has_executor(function: Any) -> bool:
+    """Whether a function's calls are made by workers."""
+    return (host := host_part(function)) is not None and host.executor is not None
+
+
 def call_all(function: Any, calls: Sequence[Call]) -> list[np.ndarray]:
     """Make the calls in order, or on the function's executor if it has one."""
-    host = host_part(function)
-    if host is None or host.executor is None:
+    if not has_executor(function):
         return [call.convert(function(*call.arguments)) for call in calls]
+    futures = submit_all(function, calls)
+    try:
+        return list(map(outcome_of, futures))
+    finally:
+        for future in futures:
+            future.cancel()
+
+
+def submit_all(function: Any, calls: Sequence[Call]) -> list[Future[Any]]:
+    """Begin the calls on the function's executor. Those that are still queued can be cancelled."""
+    host = host_part(function)
+    assert host is not None
     # The executor itself cannot be sent to another process.
     bare = functools.partial(host.function, *function.args, **function.keywords)
-    outcomes = list(
-        host.executor.map(functools.partial(_in_worker, Settings.current(), bare), calls)
-    )
-    for outcome in outcomes:
-        if isinstance(outcome, StopIteration):
-            raise outcome
-        if not isinstance(outcome, np.ndarray):
-            raise TypeError(
-                f"The executor's map must give the results, not {type(outcome).__name__} objects. "
-                "For a Dask client, pass client.get_executor()."
-            )
-    if len(outcomes) != len(calls):
-        raise ValueError(f"The executor's map gave {len(outcomes)} results for {len(calls)} calls.")
-    return outcomes
+    task = functools.partial(_in_worker, Settings.current(), bare)
+    # Dask would make equal calls only once.
+    batch = uuid.uuid4().hex
+    numbered = [(call, f"{batch}-{number}") for number, call in enumerate(calls)]
+    if not isinstance(host.executor, Executor):
+        return _mapped(host.executor, task, numbered)
+    with contextlib.ExitStack() as on_failure:
+        futures = []
+        for each in numbered:
+            futures.append(host.executor.submit(task, each))
+            on_failure.callback(futures[-1].cancel)
+        on_failure.pop_all()
+    return futures
 
 
-def from_trace(function: Callable[..., PyTree], shapes: PyTree, *arguments: PyTree) -> PyTree:
-    """`jax.pure_callback` under the settings of the thread that traces it.
+def outcome_of(future: Future[Any]) -> np.ndarray:
+    """Wait for a call from `submit_all`, and return or raise what the function did."""
+    outcome = future.result()
+    if isinstance(outcome, StopIteration):
+        raise outcome
+    if not isinstance(outcome, np.ndarray):
+        raise TypeError(
+            f"The executor's map must give the results, not {type(outcome).__name__} objects. "
+            "For a Dask client, pass client.get_executor()."
+        )
+    return outcome
+
+
+def _mapped(executor: Any, task: Callable[[Any], Any], items: list[Any]) -> list[Future[Any]]:
+    """Futures for an executor that has only `map`.
+
+    A `map` cannot be called back. So where the number of workers is known, as for
+    `multiprocessing.Pool`, so many threads hand over one call at a time.
+    """
+    futures: list[Future[Any]] = [Future() for _ in items]
+    workers = min(workers_of(executor) or 1, len(items))
+    size = 1 if workers_of(executor) else max(len(items), 1)
+    groups: Iterator[slice] = iter([slice(i, i + size) for i in range(0, len(items), size)])
+
+    def work() -> None:
+        for group in groups:
+            with contextlib.suppress(InvalidStateError):  # They have been cancelled meanwhile.
+                if not futures[group.start].cancelled():
+                    _fill(futures[group], functools.partial(executor.map, task, items[group]))
+
+    for _ in range(workers):
+        threading.Thread(target=work, daemon=True).start()
+    return futures
+
+
+def _fill(futures: list[Future[Any]], outcomes: Callable[[], Any]) -> None:
+    count = 0
+    try:
+        for count, outcome in enumerate(outcomes(), 1):
+            if count < len(futures):
+                futures[count - 1].set_result(outcome)
+        if count != len(futures):
+            raise ValueError(f"The executor's map gave {count} results for {len(futures)} calls.")
+        futures[-1].set_result(outcome)
+    except BaseException as error:
+        for future in futures:
+            if not future.done():
+                future.set_exception(error)
+
+
+def from_trace(
+    function: Callable[..., PyTree],
+    shapes: PyTree,
+    *arguments: PyTree,
+    vmap_method: str | None = "sequential",
+) -> PyTree:
+    """`jax.pure_callback` with NumPy arrays, under the settings of the thread that traces it.
 
     JAX calls back from another thread, which may lack x64 and would then round what passes
     through. So 64-bit arrays travel as pairs of 32-bit words.
     """
-    settings, dtypes = Settings.current(), jax.tree.map(jnp.result_type, arguments)
+    # JAX makes the CPU a callback's default device, since an accelerator is waiting for it.
+    settings = Settings.current().without("default_device")
+    dtypes = tuple(map(jnp.result_type, jax.tree.leaves(arguments)))
+    returned = tuple(shape.dtype for shape in jax.tree.leaves(shapes))
 
-    def is_wide(dtype: Any) -> bool:
-        return jnp.issubdtype(dtype, jnp.number) and dtype.itemsize == 8 and dtype.kind != "c"
-
-    def split(array: Array) -> Array:
-        is_split = is_wide(jnp.result_type(array))
-        return jax.lax.bitcast_convert_type(array, np.uint32) if is_split else array
-
-    def call(*words: PyTree) -> PyTree:
-        def join(array: Array, dtype: Any) -> np.ndarray:
-            return np.array(array).view(dtype)[..., 0] if is_wide(dtype) else np.asarray(array)
-
+    def call(*words: PyTree) -> list[np.ndarray]:
+        leaves, structure = jax.tree.flatten(words)
         with settings.applied():
-            outputs = function(*jax.tree.map(join, words, dtypes))
-        return jax.tree.map(
-            lambda a: a[..., None].view(np.uint32) if is_wide(a.dtype) else a, outputs
-        )
+            outputs = function(*structure.unflatten(map(_joined, leaves, dtypes)))
+            pairs = zip(jax.tree.leaves(outputs), returned, strict=True)
+            return [_split(np.asarray(output, dtype)) for output, dtype in pairs]
 
-    narrow = jax.eval_shape(functools.partial(jax.tree.map, split), shapes)
+    narrow = jax.eval_shape(functools.partial(jax.tree.map, _split), shapes)
     words = jax.pure_callback(
-        call, narrow, *jax.tree.map(split, arguments), vmap_method="sequential"
+        call, narrow, *jax.tree.map(_split, arguments), vmap_method=vmap_method
     )
     return jax.tree.map(
         lambda a, shape: jax.lax.bitcast_convert_type(a, shape.dtype), words, shapes
     )
 
 
+def is_wide(dtype: Any) -> bool:
+    """Whether JAX rounds real or whole numbers of this dtype where x64 is off."""
+    return jnp.issubdtype(dtype, jnp.number) and dtype.itemsize == 8 and dtype.kind != "c"
+
+
+def _split(array: Any) -> Any:
+    if not is_wide(jnp.result_type(array)):
+        return array
+    if type(array) is np.ndarray:
+        return array[..., None].copy().view(np.uint32)
+    return jax.lax.bitcast_convert_type(array, np.uint32)
+
+
+def _joined(array: Array, dtype: Any) -> np.ndarray:
+    return np.array(array).view(dtype)[..., 0] if is_wide(dtype) else np.asarray(array)
+
+
 def _in_worker(
-    settings: Settings, function: Callable[..., Any], call: Call
+    settings: Settings, function: Callable[..., Any], numbered: tuple[Call, str]
 ) -> np.ndarray | StopIteration:
     """Convert at once, before the worker's next call can overwrite the array that it returned."""
+    call, _ = numbered
     try:
         with settings.applied():
             return call.convert(function(*call.arguments))

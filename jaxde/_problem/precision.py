@@ -8,9 +8,21 @@ from jaxtyping import Bool, Float
 
 from jaxde._problem.bounds import Bounds
 
-HOW_TO_GET_FLOAT64 = 'For float64, call jax.config.update("jax_enable_x64", True) first.'
+_HOW_TO_GET_FLOAT64 = (
+    "jaxde uses float64 if it is called from plain Python, on a CPU or GPU, with functions that "
+    'JAX can trace in float64. Under jit or vmap, call jax.config.update("jax_enable_x64", True) '
+    "first."
+)
 # With fewer different numbers in a range, the rounding shows in the third digit of its width.
 _LEAST_STEPS = 1000
+
+
+def narrowed(bounds: Bounds, dtype: np.dtype) -> Bounds:
+    """The bounds as they are, or rounded inward to float32 if the dtype is no wider than that."""
+    if dtype.itemsize > 4 or bounds.flat_lower.dtype == np.float32:
+        return bounds
+    with np.errstate(over="ignore"):
+        return jax.tree.map(lambda a: a if a.dtype == bool else a.astype(np.float32), bounds)
 
 
 def check_resolution(bounds: Bounds, whole: Bool[np.ndarray, " dim"], dtype: np.dtype) -> None:
@@ -48,7 +60,8 @@ def _advice(bounds: Bounds, dtype: np.dtype) -> str:
     if dtype.itemsize == 8:
         return "Shift or rescale the variable."
     if bounds.flat_lower.dtype != dtype:
-        return HOW_TO_GET_FLOAT64
-    given = "Give the bounds as Python floats or float64 arrays: float32 ones ask for float32."
-    x64 = jax.dtypes.canonicalize_dtype(float).itemsize == 8
-    return given if x64 else f"{HOW_TO_GET_FLOAT64} {given}"
+        return _HOW_TO_GET_FLOAT64
+    return (
+        "Give the bounds and x0 as Python floats or float64 arrays: float32 ones ask for float32. "
+        + _HOW_TO_GET_FLOAT64
+    )

@@ -1,7 +1,7 @@
 """An objective together with everything that is known about it."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY
 from typing import Any, Self
 
@@ -166,26 +166,27 @@ class Problem(Node):
 
     def host_values(self, points: np.ndarray, keys: Any) -> np.ndarray:
         """Call the objective from Python on flat points of shape (n, dim)."""
-        size = self.chunk_size or len(points)
-        if self.batched and size >= len(points) and self.n_objectives == 1:
-            keys = None if keys is None else keys[: len(points)]
-            call = Call(
-                self._arguments(points.copy(), keys, self.args), self._converter((len(points),))
+        _, calls = self.host_calls(points, keys)
+        return self.joined_values(call_all(self.objective, calls), points.dtype)
+
+    def host_calls(self, points: np.ndarray, keys: Any) -> tuple[list[range], list[Call]]:
+        """The objective's calls for flat points of shape (n, dim), and the rows of each."""
+        size = (self.chunk_size or len(points)) if self.batched else 1
+        parts = [range(row, min(row + size, len(points))) for row in range(0, len(points), size)]
+        calls = []
+        for part in parts:
+            rows = slice(part.start, part.stop) if self.batched else part.start
+            arguments = self._arguments(
+                points[rows].copy(), None if keys is None else keys[rows], self.args
             )
-            return call_all(self.objective, [call])[0].astype(points.dtype, copy=False)
-        rows: Any = range(len(points))
-        if self.batched:
-            rows = [slice(start, min(start + size, len(points))) for start in rows[::size]]
-        calls = [
-            Call(
-                self._arguments(points[row].copy(), None if keys is None else keys[row], self.args),
-                self._converter(points[row].shape[:-1]),
-            )
-            for row in rows
-        ]
-        outputs = call_all(self.objective, calls)
-        stacked = np.hstack(outputs) if self.n_objectives == 1 else stack_vectors(outputs)
-        return stacked.astype(points.dtype)
+            calls.append(Call(arguments, self._converter((len(part),) * self.batched)))
+        return parts, calls
+
+    def joined_values(self, outputs: Sequence[np.ndarray], dtype: np.dtype) -> np.ndarray:
+        """What those calls have given, with one row per point."""
+        if self.n_objectives != 1:
+            return stack_vectors(outputs).astype(dtype)
+        return (np.concatenate if self.batched else np.array)(outputs, dtype=dtype)
 
     def _converter(self, shape: tuple[int, ...]) -> Convert:
         """What checks and copies the objective's output for points with these leading axes."""

@@ -92,6 +92,20 @@ def traced_function(function: Callable[..., Any], *example: Any, role: str = "")
     return Partial(Traced(key, call, trace), bound, *data)
 
 
+def is_traced_function(node: Any) -> bool:
+    """Whether a node of a pytree comes from `traced_function`, and its tracing has succeeded."""
+    return isinstance(getattr(node, "func", None), Traced)
+
+
+def release(tree: Any) -> None:
+    """Let the traced functions in a pytree, which will not be called again, drop their data.
+
+    JAX keeps the structures of thousands of earlier arguments, and with them these objects.
+    """
+    for function in filter(is_traced_function, jax.tree.leaves(tree, is_leaf=is_traced_function)):
+        vars(function.func).update(function=None, trace=None)
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Call:
     """A user's function, which takes its bound leaves as the first argument."""

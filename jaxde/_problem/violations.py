@@ -60,7 +60,6 @@ def traced_values(constraint: Constraint, x: Any) -> Numbers:
     return constraint_values(call_afresh(constraint.function, *arguments_at(constraint, x)))
 
 
-@jax.jit
 @full_precision()
 def compiled_violations(problem: Problem, x: jax.Array, violation: jax.Array) -> Violations:
     """The violations at flat points of shape (*runs, dim), given the sum that the search found."""

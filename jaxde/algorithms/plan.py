@@ -229,6 +229,7 @@ class Optimizer(Node, abc.ABC):
         Returns:
             The next state, with the same shapes and dtypes.
         """
+        state = jax.tree.map(jnp.asarray, state)  # A result may hold NumPy arrays.
         planned, evaluate = state.planned_evals, Evaluator.of(problem)
         context = Context(problem, planned or UNLIMITED, stepwise=True)
         phases = self.for_state(state.rows, planned).plan(context).phases(evaluate)

@@ -1,12 +1,12 @@
 """Running an algorithm to its end: the loop, stopping, batching, and control from Python."""
 
 from jaxde.solve.ask_tell import AskTell
-from jaxde.solve.checkpoint import load_state, save_state
 from jaxde.solve.engines import batch_size_for
 from jaxde.solve.front import Front
 from jaxde.solve.minimize import minimize
 from jaxde.solve.pareto import pareto
 from jaxde.solve.result import History, Result
+from jaxde.solve.saving import load_state, save_state
 from jaxde.solve.stopping import Status
 from jaxde.solve.trials import Trial
 

@@ -1,24 +1,29 @@
 """Ask for points, evaluate them anywhere, and tell their values."""
 
+import contextlib
 import warnings
 from typing import Any
 
-import jax
 import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
 from jaxde._core import checks as check
+from jaxde._core.interruption import uninterrupted
 from jaxde._core.settings import search_settings
 from jaxde._core.state import State
 from jaxde._problem.evaluation import Scores
 from jaxde._problem.outputs import told_values
 from jaxde._problem.problem import Problem
 from jaxde.algorithms import Optimizer
-from jaxde.solve.evaluated import Evaluated, Reported
-from jaxde.solve.host import ELSEWHERE, assess, host_precision
+from jaxde.solve.devices import host_device
+from jaxde.solve.evaluated import Evaluated
+from jaxde.solve.host import ELSEWHERE, assess
+from jaxde.solve.origin import Origin
+from jaxde.solve.precision import asked_for
 from jaxde.solve.request import checked_runs, chosen_algorithm
 from jaxde.solve.result import Result
+from jaxde.solve.rounding import judged
 from jaxde.solve.stopping import stopping_rules
 from jaxde.solve.trials import Trial, TrialQueue
 
@@ -74,24 +79,25 @@ class AskTell:
     ) -> None:
         constraints = [ELSEWHERE] if check.flag("constrained", constrained) else []
         self.problem = Problem(ELSEWHERE, bounds, integrality=integrality, constraints=constraints)
-        self._space = self.problem.space
         self.algorithm = chosen_algorithm(algorithm, state)
-        self._x64 = host_precision(self.problem, state and state.best.x.dtype)
-        reported, known = (None, None) if state is None else (state.reported, state.known)
+        self._origin = Origin.of(self.problem, chosen_algorithm(algorithm, None))
+        before = None if state is None else state._origin
+        if before is not None and (change := before.difference(self._origin, only_of_values=True)):
+            raise ValueError(f"The state belongs to another problem: {change}.")
+        problem = asked_for(self.problem, None, state)
+        self._space, self._x64 = (
+            problem.space,
+            problem.bounds.flat_lower.dtype == np.float64 or None,
+        )
         options = {"key": key, "max_evals": max_evals, "x0": x0, "history": history}
-        with search_settings(self._x64):
-            if state is not None and reported is not None:
-                state, options = _without_reported(state, options)
-            rules = stopping_rules(self.problem, target, None, xtol, None)
-            self._runs = runs = checked_runs(
-                self.problem, self.algorithm, rules, state=state, **options
-            )
+        with self._searching():
+            rules = stopping_rules(problem, target, None, xtol, None)
+            self._runs = runs = checked_runs(problem, self.algorithm, rules, state=state, **options)
             if runs.shape:
                 raise ValueError(f"AskTell makes one run, but the state holds {runs.shape[0]}.")
-            if reported is not None and state is None:
-                self._runs = runs = runs.replace(setup=runs.setup.replace(x0=reported.x0))
             start = runs.setup if runs.resumed is None else assess(runs.search, runs.resumed)
-            self._queue = TrialQueue(runs.search, start, reported and reported.evaluated, known)
+            earlier = runs.reported and runs.reported.evaluated
+            self._queue = TrialQueue(runs.search, start, earlier, runs.known)
 
     @property
     def done(self) -> bool:
@@ -108,20 +114,20 @@ class AskTell:
         """The result so far. It and its `state` hold every value that has come in."""
         if not self._queue.evaluations:
             raise RuntimeError("There is no result until a value has been told or reported.")
-        with search_settings(self._x64):
-            result, unabsorbed = self._runs.result(self._queue.run), self._queue.unabsorbed()
-            known = self._queue.host.known()
-            if unabsorbed is None:
-                return result.replace(state=result.state.replace(known=known))
-            state = self._queue.state().replace(planned_evals=self._runs.planned_evals)
-        x0 = jax.device_get(self._runs.setup.x0) if state.nit < 0 else None
-        reported = Reported(unabsorbed.points, *unabsorbed.scores, x0)
-        return result.replace(state=state.replace(reported=reported, known=known))
+        queue, runs = self._queue, self._runs
+        with self._searching():
+            run, state = queue.run(), queue.saved_state()
+            if self.done and queue.first_values is not None:
+                run = judged(runs.search, queue.first_values, run, False)
+            result = runs.result(run)
+        state = state.replace(planned_evals=runs.planned_evals)
+        return result.replace(state=state.with_origin(self._origin))
 
     def ask(self) -> PyTree:
         """Return the next points, as NumPy arrays with a leading axis. They stay until `tell`."""
         self._require_running()
-        x = self._space.decode(self._queue.missing().copy())
+        with search_settings(device=host_device()):
+            x = self._space.decode(self._queue.missing()[: self._affordable()].copy())
         return self.problem.bounds.layout.unflatten(x)
 
     def tell(self, values: ArrayLike, violations: ArrayLike | None = None) -> None:
@@ -132,10 +138,10 @@ class AskTell:
             violations: For a constrained run, one number per point: 0 or less if it is feasible.
         """
         self._require_running()
-        points = self._queue.missing()
+        points = self._queue.missing()[: self._affordable()]
         scores = self._scores(("values", values), ("violations", violations), (len(points),))
-        with search_settings(self._x64):
-            self._queue.complete_batch(Evaluated(points, scores))
+        with self._searching(), uninterrupted():
+            self._queue.take(Evaluated(points, scores), range(len(points)))
 
     def suggest(self) -> Trial:
         """Return one more point to evaluate, as `trial.x`, however many others are still out.
@@ -144,7 +150,7 @@ class AskTell:
         evaluation in vain, suggest only while `remaining` is positive.
         """
         self._require_running()
-        with search_settings(self._x64):
+        with self._searching():
             trial = self._queue.suggest(may_repeat=True)
         assert trial is not None
         return trial
@@ -160,7 +166,7 @@ class AskTell:
         check.instance("trial", trial, Trial, "run.suggest()")
         self._queue.require_out(trial)
         scores = self._scores(("value", value), ("violation", violation), ())
-        with search_settings(self._x64):
+        with self._searching(), uninterrupted():
             counts = self._queue.report(trial, Evaluated(trial.search_point[None], scores))
         if not counts:
             warnings.warn(
@@ -168,6 +174,12 @@ class AskTell:
                 "while run.remaining is positive.",
                 stacklevel=2,
             )
+
+    def _searching(self) -> contextlib.AbstractContextManager[None]:
+        return search_settings(self._x64, host_device())
+
+    def _affordable(self) -> int:
+        return self._queue.budget - self._queue.evaluations
 
     def _scores(
         self, values: tuple[str, object], violations: tuple[str, object], shape: tuple[int, ...]
@@ -183,17 +195,3 @@ class AskTell:
     def _require_running(self) -> None:
         if self.done:
             raise RuntimeError(f"The run has ended. {self.result.message}")
-
-
-def _without_reported(state: State, options: dict[str, Any]) -> tuple[State | None, dict[str, Any]]:
-    """The state to go on from. If its first population is not whole, the run begins again."""
-    if state.nit >= 0:
-        return state.replace(reported=None), options
-    if options["x0"] is not None:
-        raise ValueError("Give x0 or state, not both: a state already has its population.")
-    return None, {
-        "key": jax.random.wrap_key_data(jax.numpy.array(state.stream.key), impl="threefry2x32"),
-        "max_evals": int(state.max_evals) if options["max_evals"] is None else options["max_evals"],
-        "x0": None,
-        "history": options["history"] if state.record is None else np.asarray(state.record.marks),
-    }

@@ -1,236 +1,123 @@
-"""Saving a state, and going on from one.
+"""Saving a run as it goes: its state now and then, and each of the host's values at once."""
 
-Format 1 is a NumPy .npz archive without pickles: `format_version`, and one array per leaf of the
-state, named by its path, such as `members.x` or `stream.key.0`. The state of a composite or of the
-default also has `planned_evals`, the budget for which its sizes were chosen.
-"""
-
-import functools
+import contextlib
+import math
 import os
-import tempfile
-import zipfile
+import time
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Self
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
-from jaxtyping import Array, Float, Int
 
-from jaxde._core import checks as check
-from jaxde._core.history import Record
-from jaxde._core.members import Members
-from jaxde._core.pytree import array_module, is_traced
-from jaxde._core.random import Stream
-from jaxde._core.settings import search_settings
-from jaxde._core.state import UNLIMITED, State
-from jaxde._problem.evaluator import Evaluator, ShapeEvaluator
+from jaxde._core.files import sole_writer
+from jaxde._core.interruption import uninterrupted
+from jaxde._core.state import State
 from jaxde._problem.problem import Problem
-from jaxde._problem.vectors import require_one_length
 from jaxde.algorithms import Optimizer
-from jaxde.algorithms.plan import Context, Plan, Start
-from jaxde.solve.evaluated import Reported, charged
-from jaxde.solve.host import host_precision
-from jaxde.solve.loop import Search, Setup
+from jaxde.solve.evaluated import Evaluated
+from jaxde.solve.journal import Entries, Journal, origin_line, value_lines
+from jaxde.solve.origin import Origin
+from jaxde.solve.saving import Saved, write_state
 
-FORMAT_VERSION = 1
+# The state is saved at most this often, and saving takes at most this share of the time.
+_SECONDS_BETWEEN_SAVES, _SHARE_OF_THE_TIME = 1.0, 0.05
 
 
-def save_state(path: str | os.PathLike[str], state: State) -> None:
-    """Write a state to a file, so that the run can be continued later.
+class Checkpoint:
+    """The files of `minimize(checkpoint=path)`: a state, and beside it `path.journal`.
 
-    Args:
-        path: The file, which becomes a NumPy `.npz` archive. An older file is replaced only when
-            the new one is complete.
-        state: The state to save, such as `result.state`.
+    Attributes:
+        saved: The state that the file held at the start, if there was a file.
+        entries: The values that the journal held beyond that state, until the runs take them.
     """
-    check.instance("state", state, State, "result.state")
-    target = Path(path)
-    arrays: dict[str, Any] = {name: np.asarray(leaf) for name, leaf in _named(state).items()}
-    if state.planned_evals is not None:
-        arrays["planned_evals"] = state.planned_evals
-    with tempfile.TemporaryDirectory(dir=target.parent, prefix=f".{target.name}.") as folder:
-        draft = Path(folder, "state")
-        with draft.open("wb") as file:
-            np.savez(file, format_version=FORMAT_VERSION, **arrays)
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(target)
 
+    def __init__(self, path: Path, problem: Problem, origin: Origin) -> None:
+        self._path, self._problem, self._origin = path, problem, origin
+        self._journal = Journal(path.with_name(f"{path.name}.journal"))
+        self._base, self._due = 0, -math.inf
+        self.saved: State | None = None
+        self.entries: Entries = {}
 
-def load_state(path: str | os.PathLike[str], algorithm: Optimizer, problem: Problem) -> State:
-    """Read a state that `save_state` wrote.
+    @classmethod
+    @contextlib.contextmanager
+    def opened(
+        cls,
+        path: str | os.PathLike[str],
+        problem: Problem,
+        algorithm: Optimizer,
+        origin: Origin,
+        start: State | None,
+    ) -> Iterator[Self]:
+        """Lock and read the files, or raise if they belong to another run.
 
-    Args:
-        path: The file.
-        algorithm: The algorithm that made the state.
-        problem: The problem that it was solving.
+        `start` is the state to go on from if there is no file yet.
+        """
+        with sole_writer(Path(path)):
+            checkpoint = cls(Path(path), problem, origin)
+            checkpoint._read(algorithm, start)
+            with contextlib.closing(checkpoint._journal):
+                yield checkpoint
 
-    Returns:
-        The state, which you can pass to `minimize` or `AskTell` as `state=`.
-
-    Raises:
-        ValueError: If the file is damaged, or does not fit this algorithm and problem.
-    """
-    check.instance("algorithm", algorithm, Optimizer, "jaxde.DE()")
-    check.instance("problem", problem, Problem, "jaxde.Problem(objective, bounds)")
-    try:
-        with open(path, "rb") as file, np.load(file, allow_pickle=False) as archive:
-            arrays = dict(archive)
-        version = int(arrays.pop("format_version"))
-        x = arrays["members.x"] if version <= FORMAT_VERSION else np.empty((0, 0))
-    except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
-        raise ValueError(f"{path} is damaged, or is not a state saved by jaxde.") from error
-    if version > FORMAT_VERSION:
-        raise ValueError(f"{path} has format {version}; upgrade jaxde to read it.")
-    planned = int(arrays.pop("planned_evals")) if "planned_evals" in arrays else None
-    reported, known = (_pop_points(arrays, name) for name in ("reported", "known"))
-    algorithm = algorithm.for_state(x.shape[-2], planned)
-    with search_settings(host_precision(problem, x.dtype)):
-        plan = algorithm.plan(Context(problem, planned or UNLIMITED))
-        template = _fitting_template(str(path), arrays, plan, problem)
-    # Without x64, JAX would round the float64 state of a host objective.
-    convert = jnp.asarray if jax.dtypes.canonicalize_dtype(x.dtype) == x.dtype else np.asarray
-    with search_settings():
-        leaves = [convert(arrays[name]) for name in _named(template)]
-    return jax.tree.unflatten(jax.tree.structure(template), leaves).replace(
-        planned_evals=planned, reported=reported, known=known
-    )
-
-
-def _pop_points(arrays: dict[str, Any], name: str) -> Reported | None:
-    fields = {field: arrays.pop(f"{name}.{field}", None) for field in Reported._fields}
-    return None if fields["points"] is None else Reported(**fields)
-
-
-def blank_state(search: Search, setup: Setup) -> State:
-    """The state of a run whose first population is not whole yet. Its `nit` is -1."""
-    begin = functools.partial(search.begin, setup, ShapeEvaluator.of(search.problem))
-    state = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), jax.eval_shape(begin).state)
-    return state.replace(
-        members=state.members.replace(value=np.full_like(state.members.value, np.nan)),
-        nit=np.int32(-1),
-        max_evals=np.asarray(setup.max_evals, np.int32),
-        stream=jax.device_get(Stream.from_key(setup.key)),
-        record=state.record and state.record.replace(marks=np.asarray(setup.marks)),
-    )
-
-
-def resumable(
-    state: State,
-    algorithm: Optimizer,
-    plan: Plan,
-    problem: Problem,
-    max_evals: ArrayLike,
-    numbers: Int[Array, " runs"] | None,
-) -> State:
-    """Check that a state belongs to a plan and a problem, and give it its budget."""
-    state = state.replace(known=None)
-    if state.reported is not None:
-        if state.nit < 0:
-            raise ValueError("The state's first population is not whole yet. Go on with AskTell.")
-        state = charged(jax.device_get(state.replace(reported=None)), state.reported.evaluated)
-    _fitting_template("The state", _named(state), plan, problem)
-    shape = np.shape(state.nfev)
-    if len(shape) > 1 or (numbers is not None and shape != np.shape(numbers)):
-        raise ValueError(f"The state holds runs of shape {shape}, which does not fit runs=.")
-    if not is_traced((state, problem, problem.space.box)):
-        if getattr(algorithm, "repair", None) != "none":
-            _require_inside(state, problem)
-        _require_same_values(state, problem)
-    budget = array_module(max_evals).full(shape, max_evals, np.int32)
-    return state.replace(max_evals=budget, planned_evals=None)
-
-
-def _require_inside(state: State, problem: Problem) -> None:
-    box, members = jax.device_get((problem.space.box, state.members))
-    alive = np.arange(state.rows) < np.asarray(state.size)[..., None]
-    points = np.vstack([members.x[np.broadcast_to(alive, members.value.shape)], state.best.x])
-    # Bounds are rounded to the state's dtype, and not in the same direction by every release.
-    slack = 2 * np.spacing(np.maximum(np.abs(box.lower), np.abs(box.upper)))
-    inside = (points >= box.lower - slack) & (points <= box.upper + slack)
-    if problem.bounded and not inside.all():
-        raise ValueError(
-            "The state belongs to other bounds: it holds points outside the bounds of coordinate "
-            f"{np.argmin(inside.all(axis=0))}. To start from its best point, pass that as x0."
+    def refusal(self, change: str) -> ValueError:
+        """The error for files that belong to another run."""
+        files = " and ".join(
+            str(path) for path in (self._path, self._journal.path) if path.exists()
+        )
+        return ValueError(
+            f"The checkpoint belongs to another run: {change}. Give another path, or delete "
+            f"{files} to start afresh."
         )
 
+    @property
+    def is_due(self) -> bool:
+        """Whether it is time to save the state."""
+        return time.monotonic() >= self._due
 
-def _require_same_values(state: State, problem: Problem) -> None:
-    """Raise if the stored best point has other scores now. A host objective is not called."""
-    best, dtype = jax.tree.map(np.asarray, state.best), state.best.x.dtype
-    if np.any(np.asarray(state.bias) != np.asarray(problem.bias, dtype)):
-        raise ValueError("The state belongs to a problem with another bias.")
-    if problem.on_host or problem.stochastic:
-        return
-    now = _scores_at(problem, best.x.reshape(-1, best.x.shape[-1])[:1])
-    if is_traced(now):
-        return
-    scores = {"value": (best.value, now.value)}
-    if problem.constraints:
-        scores["violation"] = best.violation, now.violation
-    if now.objectives is not None:
-        require_one_length(best.objectives.shape[-1], now.objectives.shape[-1])
-        for k, column in enumerate(np.asarray(now.objectives).T):
-            scores[f"objective {k + 1}"] = best.objectives[..., k], column
-    for name, (before, after) in scores.items():
-        stored, (exact, *nearby) = before.flat[0], np.asarray(after)
-        with np.errstate(invalid="ignore"):
-            noise = 100 * np.abs(np.subtract(nearby, exact)).max() + 1e3 * np.finfo(dtype).eps
-            if abs(exact - stored) > 1e-3 * abs(stored) + noise:
-                raise ValueError(
-                    f"The state belongs to another problem: the {name} of its best point was "
-                    f"{stored:g}, but is {exact:g} now. To start from its points, pass them as x0."
-                )
+    def add(self, evaluated: Evaluated, position: int) -> None:
+        """Write down values that have just come in for the run at this position."""
+        if "first" not in self._origin.probes:
+            points, scores = evaluated.take(slice(1))
+            parts = (points, *scores)
+            self._origin.probes["first"] = [None if a is None else a.tolist() for a in parts]
+        self._journal.add(self._heading() + value_lines(self._base, position, evaluated))
 
+    def save(self, state: State, since: dict[int, Evaluated]) -> None:
+        """Replace the saved state. The journal keeps `since`, the values that it does not hold."""
+        began, base = time.monotonic(), int(np.sum(state.nfev))
+        lines = b"".join(value_lines(base, *each) for each in since.items())
+        self._origin.leave_out_what_has_changed(self._problem)
+        with uninterrupted():
+            # Lines for both states are there until the new one is, so a kill loses nothing.
+            if lines and base != self._base:
+                self._journal.add(self._heading() + lines)
+                self._journal.close()
+            write_state(self._path, state, self._origin)
+            self._base = base
+            self._journal.replace(lines and origin_line(self._origin) + lines)
+        now = time.monotonic()
+        self._due = now + max(_SECONDS_BETWEEN_SAVES, (now - began) / _SHARE_OF_THE_TIME)
 
-@jax.jit
-def _scores_at(problem: Problem, x: Float[Array, "1 dim"]) -> Members:
-    """The scores at a point, and a few roundings to either side of it."""
-    evaluate = Evaluator.of(problem)
-    factors = 1 + jnp.array([0, 4, -4], x.dtype)[:, None] * jnp.finfo(x.dtype).eps
-    points = jnp.concatenate([x, evaluate.box.clip(x * factors[1:])])
-    return evaluate(points, 3, Stream.from_key(0).sampler())
+    def _heading(self) -> bytes:
+        if self._journal.is_open:
+            return b""
+        self._origin.leave_out_what_has_changed(self._problem)
+        return origin_line(self._origin)
 
+    def _read(self, algorithm: Optimizer, start: State | None) -> None:
+        if self._path.exists():
+            file = Saved.read(self._path)
+            self._require_same(file.origin)
+            start = self.saved = file.state(algorithm, self._problem)
+        self._base = 0 if start is None else int(np.sum(start.nfev))
+        origin, self.entries = self._journal.read(self._base, self._problem.dim)
+        if self.saved is None or self.saved._origin is None:
+            self._require_same(origin)
+        if not self.entries:
+            self._journal.replace(b"")
 
-def _named(state: State) -> dict[str, Any]:
-    return {
-        jax.tree_util.keystr(path, simple=True, separator="."): leaf
-        for path, leaf in jax.tree.leaves_with_path(state)
-    }
-
-
-def _fitting_template(source: str, arrays: dict[str, Any], plan: Plan, problem: Problem) -> State:
-    """The shapes of one run's state, found without calling the objective. Raise unless they fit."""
-    columns = (array.shape[-1] for name, array in arrays.items() if name.endswith(".constraints"))
-    limits = next(columns, 1)
-    if problem.n_objectives is None:
-        stored = arrays.get("members.objectives")
-        problem = problem.replace(n_objectives=2 if stored is None else stored.shape[-1])
-
-    def begin() -> State:
-        start = Start(Stream.from_key(0), jnp.int32(0), 0.0)
-        state = plan.begin(start, ShapeEvaluator(problem, problem.space.box, limits=limits))
-        if "record.marks" in arrays:
-            slots = np.zeros(np.shape(arrays["record.marks"])[-1])
-            state = state.replace(record=Record.start(slots, state.nfev, state.best.value))
-        # Polishing adds these counts to the state of any method.
-        return state.replace(**{name: state.nfev for name in ("njev", "nhev") if name in arrays})
-
-    template = jax.eval_shape(begin)
-    expected = _named(template)
-    if different := sorted(arrays.keys() ^ expected.keys()):
-        raise ValueError(
-            f"{source} belongs to another algorithm or problem: only one of them has "
-            f"{different[:6]}."
-        )
-    leading = np.shape(arrays["nfev"])
-    for name, wanted in expected.items():
-        found = arrays[name]
-        if (found.shape, found.dtype) != (leading + wanted.shape, wanted.dtype):
-            raise ValueError(
-                f"{source} has {name} as {found.dtype}{list(found.shape)}, but this algorithm, "
-                f"problem and precision need {wanted.dtype}{list(leading + wanted.shape)}."
-            )
-    return template
+    def _require_same(self, earlier: Origin | None) -> None:
+        if earlier is not None:
+            if change := earlier.difference(self._origin):
+                raise self.refusal(change)
+            self._origin.probes = earlier.probes

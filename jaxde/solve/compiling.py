@@ -10,11 +10,13 @@ from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any
 
 import jax
+from jaxtyping import PyTree
 
 from jaxde._core.settings import Settings
 from jaxde.algorithms.composite import Composite
 from jaxde.algorithms.lsrtde import LSRTDE
 from jaxde.algorithms.plan import Plan
+from jaxde.solve.kept import kept_jit
 
 # Programs are traced one after another, so more threads than this would only wait.
 _THREADS = 4
@@ -34,17 +36,17 @@ QUICKLY: tuple[Option, ...] = (
 _ON_ONE_CORE: tuple[Option, ...] = (("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),)
 
 
-def jit_with(function: Callable[..., Any], options: tuple[Option, ...], **settings: Any) -> Any:
-    """`jax.jit` with those of these compiler options that this version of XLA has."""
+def jit_with(
+    function: Callable[..., Any],
+    options: tuple[Option, ...],
+    problem: PyTree = None,
+    **settings: Any,
+) -> Any:
+    """`kept_jit` with those of these compiler options that this version of XLA has."""
     if jax.config.values.get("jax_disable_most_optimizations"):
         # The user has asked for even fewer optimizations.
         options = tuple(option for option in options if option != _FEW_OPTIMIZATIONS)
-    return _jitted(function, options, **settings)
-
-
-@functools.cache
-def _jitted(function: Callable[..., Any], options: tuple[Option, ...], **settings: Any) -> Any:
-    return jax.jit(function, compiler_options=_known(options) or None, **settings)
+    return kept_jit(function, problem, compiler_options=_known(options) or None, **settings)
 
 
 def options_for(plan: Plan, on_one_core: bool) -> tuple[Option, ...]:

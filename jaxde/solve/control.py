@@ -1,4 +1,4 @@
-"""Driving runs from Python: the callback, the progress bar, the time limit and Ctrl-C."""
+"""Driving runs from Python: the callback, the progress bar, the time limit and the checkpoint."""
 
 import contextlib
 import dataclasses
@@ -6,16 +6,14 @@ import math
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from jaxde._core import checks as check
 from jaxde._core.caller import caller_level
 from jaxde._core.settings import Settings
-from jaxde.solve.journal import Journal
-from jaxde.solve.loop import Run
-from jaxde.solve.pool import Pool
+from jaxde.solve.checkpoint import Checkpoint
 from jaxde.solve.result import Result
 from jaxde.solve.stopping import Status
 
@@ -26,15 +24,35 @@ _FIRST_STEPS, _GROWTH, _MOST_STEPS = 4, 32, 2**30
 _IDLE_SHARE, _LEAST_STEPS_BETWEEN_RETIREMENTS = 0.25, 200
 
 
+class Advancing(Protocol):
+    """Runs that move forward in segments: a `Pool` or a `HostPool`."""
+
+    @property
+    def segments_in_a_row(self) -> int: ...
+
+    def retire(self) -> int: ...
+
+    def advance(self, steps: int, deadline: float) -> float: ...
+
+    def spent(self) -> float: ...
+
+
 @dataclasses.dataclass
 class Control:
-    """What only works outside a trace."""
+    """What only works outside a trace.
+
+    Attributes:
+        present: Turns a `Result` into what the user is to see, such as a `Front`.
+        settings: The user's settings, under which their functions are called.
+    """
 
     callback: Callable[[Any], Any] | None
     progress: bool
+    time_limit: float
     deadline: float
+    present: Callable[[Result], Any] = lambda result: result
     settings: Settings = dataclasses.field(default_factory=Settings.current)
-    journal: Journal | None = None
+    checkpoint: Checkpoint | None = None
     stopped_by_accident: bool = False
 
     @classmethod
@@ -42,64 +60,50 @@ class Control:
         if callback is not None and not callable(callback):
             raise TypeError(f"callback must be a function, not {callback!r}.")
         seconds = math.inf if time_limit is None else check.number("time_limit", time_limit, 0)
-        return cls(callback, check.flag("progress", progress), time.monotonic() + seconds)
+        return cls(callback, check.flag("progress", progress), seconds, time.monotonic() + seconds)
 
     @property
     def can_end_early(self) -> bool:
         return self.callback is not None or self.deadline < math.inf
 
-    def refuse_in_a_trace(self) -> None:
-        if self.callback is not None or self.progress or self.deadline < math.inf or self.journal:
+    def refuse_in_a_trace(self, has_checkpoint: bool = False) -> None:
+        if self.can_end_early or self.progress or self.checkpoint or has_checkpoint:
             raise ValueError(
                 "callback, progress, time_limit and checkpoint need Python between generations, so "
                 "they do not work under jit, vmap or scan. Use stop= or history= there."
             )
 
-    def drive(self, pool: Pool, retiring: bool, report: Callable[[Run], Any]) -> Run:
-        """Advance the pool until every run has ended, or something ends them all."""
-        try:
-            with self._progress_bar() as show:
-                reason = self._rounds(pool, retiring, report, show)
-        except KeyboardInterrupt:
-            reason = Status.INTERRUPTED
-            warnings.warn(
-                "Interrupted: returning the best point so far.", stacklevel=caller_level()
-            )
-        runs = pool.runs()
-        if self.journal is not None:
-            self.journal.save(report(runs).state)
-        status = np.where(runs.status == Status.RUNNING, np.int32(reason), runs.status)
-        return runs.replace(status=status)
-
-    def _rounds(
+    def drive(
         self,
-        pool: Pool,
+        pool: Advancing,
         retiring: bool,
-        report: Callable[[Run], Any],
-        show: Callable[[Pool], object],
+        so_far: Callable[[], Result],
+        save: Callable[[], None],
     ) -> Status:
+        """Advance the pool until every run has ended; or return why they must all end now."""
         most_steps = 1 if self.callback else _MOST_STEPS
-        steps, done = int(min(_FIRST_STEPS, most_steps)), 0
-        while pool.retire():
-            if self.journal is not None and self.journal.is_due:
-                self.journal.save(report(pool.runs()).state)
-            if time.monotonic() >= self.deadline:
-                return Status.TIME_LIMIT
-            seconds = pool.advance(steps, self.deadline)
-            done += steps
-            show(pool)
-            if self.callback:
-                result = report(pool.runs())
-                with self.settings.applied():
-                    returned = self.callback(result)
-                if self._asks_to_stop(returned):
-                    return Status.STOPPED
-            wanted = max(_LEAST_SEGMENT_SECONDS, _ROUND_SECONDS / pool.segments_in_a_row)
-            wanted = min(wanted, self.deadline - time.monotonic())
-            limit = min(most_steps, steps * min(_GROWTH, wanted / max(seconds, 1e-6)))
-            if retiring:
-                limit = min(limit, max(_LEAST_STEPS_BETWEEN_RETIREMENTS, _IDLE_SHARE * done))
-            steps = max(1, int(limit))
+        steps, done = 1 if self.can_end_early else _FIRST_STEPS, 0
+        with self._progress_bar() as show:
+            while pool.retire():
+                if self.checkpoint is not None and self.checkpoint.is_due:
+                    save()
+                if time.monotonic() >= self.deadline:
+                    return Status.TIME_LIMIT
+                seconds = pool.advance(steps, self.deadline)
+                done += steps
+                show(pool)
+                if self.callback:
+                    shown = self.present(so_far())
+                    with self.settings.applied():
+                        returned = self.callback(shown)
+                    if self._asks_to_stop(returned):
+                        return Status.STOPPED
+                wanted = max(_LEAST_SEGMENT_SECONDS, _ROUND_SECONDS / pool.segments_in_a_row)
+                wanted = min(wanted, self.deadline - time.monotonic())
+                limit = min(most_steps, steps * min(_GROWTH, wanted / max(seconds, 1e-6)))
+                if retiring:
+                    limit = min(limit, max(_LEAST_STEPS_BETWEEN_RETIREMENTS, _IDLE_SHARE * done))
+                steps = max(1, int(limit))
         return Status.RUNNING
 
     def _asks_to_stop(self, returned: object) -> bool:
@@ -121,7 +125,7 @@ class Control:
         return result.replace(success=result.success & (result.status != Status.STOPPED))
 
     @contextlib.contextmanager
-    def _progress_bar(self) -> Iterator[Callable[[Pool], object]]:
+    def _progress_bar(self) -> Iterator[Callable[[Advancing], object]]:
         if not self.progress:
             yield lambda pool: None
             return

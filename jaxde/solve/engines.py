@@ -1,11 +1,10 @@
-"""Two ways to move a block of runs forward: compiled, or from Python for a host objective."""
+"""Moving a block of runs forward with compiled loops."""
 
 import contextvars
 import functools
 import math
-import os
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -13,15 +12,19 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxde._core.random import run_keys
 from jaxde._core.settings import Settings
-from jaxde._core.state import State
+from jaxde._core.state import State, default_budget
 from jaxde._problem.effort import elements_per_member
 from jaxde._problem.problem import Problem
+from jaxde._problem.tracing import traced_problem
 from jaxde.algorithms import Auto, Method, Optimizer
 from jaxde.algorithms.generation import PopulationMethod
-from jaxde.algorithms.plan import Plan
+from jaxde.algorithms.plan import Context, Plan
 from jaxde.solve.compiling import QUICKLY, Compilations, jit_with, options_for
+from jaxde.solve.devices import usable_cores, usable_devices
 from jaxde.solve.iteration import BURST
+from jaxde.solve.kept import kept_jit
 from jaxde.solve.loop import Run, Search, Setup
+from jaxde.solve.memory import runs_that_fit
 from jaxde.solve.stopping import Status
 from jaxde.solve.stored_traces import stored_call
 
@@ -43,32 +46,20 @@ _on_new_search: contextvars.ContextVar[Callable[[Search, Run], None]] = contextv
 )
 
 
-class Interrupted(KeyboardInterrupt):
-    """Ctrl-C in the middle of a segment. Its argument is the block as far as it has come."""
-
-
-class Engine(Protocol):
-    """Works on blocks: a `Run` whose arrays have a leading axis of `width` lanes."""
-
-    width: int
-    threads: int
-
-    def begin(self, setup: Setup, numbers: np.ndarray | None) -> Run: ...
-
-    def assess(self, states: State) -> Run: ...
-
-    def advance(self, block: Run, steps: int) -> Run: ...
-
-
 def batch_size_for(algorithm: Optimizer, problem: Problem) -> int:
     """The runs that suit one device side by side. On an accelerator it is a limit."""
-    return _usual_batch_size(algorithm, algorithm.population_size(problem.dim), problem.dim)
+    if usable_devices()[0].platform == "cpu":
+        return _cpu_batch_size(algorithm, algorithm.population_size(problem.dim) * problem.dim)
+    plan = algorithm.plan(Context(problem, default_budget(None, problem.dim)))
+    return _accelerator_batch_size(plan, traced_problem(problem, plan.first_size))
 
 
-def _usual_batch_size(algorithm: Optimizer | Plan, size: int, dim: int) -> int:
-    coordinates = size * dim
-    if usable_devices()[0].platform != "cpu":
-        return max(1, _ACCELERATOR_BLOCK // coordinates)
+def _accelerator_batch_size(plan: Plan, problem: Problem) -> int:
+    widest = max(1, _ACCELERATOR_BLOCK // (plan.largest_size * problem.dim))
+    return int(min(widest, runs_that_fit(plan, problem)))
+
+
+def _cpu_batch_size(algorithm: Optimizer | Plan, coordinates: int) -> int:
     # Runs that keep changing phases would spend most of their time waiting for each other.
     if isinstance(algorithm, Auto) or (isinstance(algorithm, Plan) and algorithm.cycles):
         return 1
@@ -119,23 +110,25 @@ class CompiledEngine:
         # XLA's own threads gain little on kernels this small; independent blocks gain a lot.
         on_one_cpu = len(devices) == 1 and not self.on_accelerator and not is_spread
         self.threads = usable_cores() if on_one_cpu else 1
+        self._name = name = search.replace(plan=search.plan.for_loop())
         per_member = elements_per_member(search.problem)
         if self.on_accelerator:
-            self._begin = jit_with(_begin, (), static_argnums=0)
-            self._advance = jit_with(_advance, (), static_argnums=0, donate_argnames="block")
+            self._begin = jit_with(_begin, (), name, static_argnums=0)
+            self._advance = jit_with(_advance, (), name, static_argnums=0, donate_argnames="block")
         else:
             # With blocks every core is busy, so XLA is told not to split kernels among them.
             is_light = search.plan.largest_size * per_member < _LEAST_ELEMENTS_TO_SPLIT
             options = options_for(search.plan, runs > 1 or batch_size is not None or is_light)
-            self._begin = jit_with(_begin, QUICKLY, static_argnums=0)
-            self._advance = jit_with(_advance, options, static_argnums=0)
+            self._begin = jit_with(_begin, QUICKLY, name, static_argnums=0)
+            self._advance = jit_with(_advance, options, name, static_argnums=0)
         self._stepwise = stepwise
         if batch_size is None:
             share = math.ceil(runs / (len(devices) * self.threads))
-            usual = _usual_batch_size(search.plan, search.plan.first_size, search.problem.dim)
             if self.on_accelerator:
+                usual = _accelerator_batch_size(search.plan, search.problem) if share > 1 else 1
                 batch_size = math.ceil(share / math.ceil(share / usual))
             else:
+                usual = _cpu_batch_size(search.plan, search.plan.first_size * search.problem.dim)
                 batch_size = _even_batch_size(share, usual)
         self.width = batch_size * len(devices)
         self._programs = search.programs(is_alone=batch_size == 1)
@@ -165,11 +158,11 @@ class CompiledEngine:
             _on_new_search.reset(token)
 
     def assess(self, states: State) -> Run:
-        return self._blockwise(_assess, states)
+        return self._blockwise(kept_jit(_assess, self._name), states)
 
     def finish(self, runs: Run) -> Run:
         """Let the plan improve on all runs, once they have ended."""
-        return self._blockwise(_finish, runs)
+        return self._blockwise(kept_jit(_finish, self._name), runs)
 
     def advance(self, block: Run, steps: int) -> Run:
         """Make about `steps` iterations. A phase is compiled when a run first reaches it."""
@@ -273,12 +266,10 @@ def _begun(mesh: Mesh | None, shared: tuple[Search, Setup], keys: jax.Array | No
     return over_lanes(begin, mesh)(shared, keys)
 
 
-@jax.jit
 def _assess(search: Search, states: State) -> Run:
     return over_lanes(Search.assess)(search, states)
 
 
-@jax.jit
 def _finish(search: Search, runs: Run) -> Run:
     return over_lanes(Search.finish)(search, runs)
 
@@ -319,18 +310,3 @@ def over_lanes(function: Callable[[Any, Any], Any], mesh: Mesh | None = None) ->
         return local
     specs = (PartitionSpec(), PartitionSpec("runs"))
     return jax.shard_map(local, mesh=mesh, in_specs=specs, out_specs=specs[1], check_vma=False)
-
-
-def usable_devices() -> list[Any]:
-    """All local devices, or the one that the user has made the default."""
-    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
-    if chosen is None or isinstance(chosen, str):
-        return jax.local_devices(backend=chosen)
-    return [chosen]
-
-
-def usable_cores() -> int:
-    """The cores that this process may run on."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1

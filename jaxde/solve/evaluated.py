@@ -22,7 +22,7 @@ class Evaluated(NamedTuple):
         """One of these for each point."""
         return [self.take(slice(row, row + 1)) for row in range(len(self.points))]
 
-    def take(self, rows: slice) -> "Evaluated":
+    def take(self, rows: slice | list[int]) -> "Evaluated":
         """Some of the points."""
         return jax.tree.map(lambda array: array[rows], self)
 
@@ -72,6 +72,7 @@ def charged(state: State, evaluated: Evaluated | None) -> State:
     if evaluated is None:
         return state
     best, dtype, (value, violation, constraints) = state.best, state.best.x.dtype, evaluated.scores
+    objectives, value = (value, value.max(axis=1)) if value.ndim == 2 else (None, value)
     values = np.append(best.value, value).astype(dtype)
     violations = np.zeros_like(values)
     if violation is not None and best.violation is not None:
@@ -84,6 +85,7 @@ def charged(state: State, evaluated: Evaluated | None) -> State:
         best = best.replace(
             x=evaluated.points[row - 1].astype(dtype),
             value=np.asarray(values[row]),
+            objectives=None if objectives is None else objectives[row - 1].astype(dtype),
             violation=None if best.violation is None else amount,
             penalty=None if best.penalty is None else amount,
         )

@@ -1,6 +1,7 @@
 """A run whose points are evaluated outside JAX."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -14,6 +15,7 @@ from jaxde._problem.callables import host_objective
 from jaxde._problem.evaluation import Scores
 from jaxde._problem.problem import Problem
 from jaxde.solve.evaluated import Evaluated, Reported, charged
+from jaxde.solve.kept import kept_jit
 from jaxde.solve.loop import Run, Search, Setup
 from jaxde.solve.repeats import KnownPoints, Points
 from jaxde.solve.replay import NO_RUN, Answer, Progress, Request, progress_of
@@ -21,13 +23,6 @@ from jaxde.solve.replayer import Replayed, Replayer
 from jaxde.solve.stopping import Status
 
 _RUNNING = int(Status.RUNNING)
-
-
-def host_precision(problem: Problem, dtype: object = None) -> bool | None:
-    """The x64 setting to search under: on for plain Python, unless a state has another `dtype`."""
-    if not problem.on_host or problem.bounds.flat_lower.dtype != np.float64:
-        return None
-    return bool(dtype != np.float32)
 
 
 class HostRun:
@@ -99,7 +94,7 @@ class HostRun:
             self._known.remember(self._space.decode(evaluated.points), evaluated.scores)
             self._known.end_iteration()
         state = charged(self.run.state, evaluated)
-        run = _assess(self._search, state)
+        run = assess(self._search, state)
         self._move_to(progress_of(run), int(run.status), int(run.phase))
         self._ask()
 
@@ -117,10 +112,16 @@ class HostRun:
 
     def are_same(self, points: Points, point: Float[np.ndarray, " dim"]) -> Bool[np.ndarray, " n"]:
         """Which points are this one, although another compiled program may have rounded them."""
-        points = points.reshape(-1, len(point))
+        points, slack = points.reshape(-1, len(point)), self._slack
         if self._known is not None:
-            points, point = self._space.decode(points), self._space.decode(point)
-        return np.all(np.abs(points - point) <= 4 * np.abs(np.spacing(points)), axis=1)
+            points, point, slack = self._space.decode(points), self._space.decode(point), 0
+        return np.all(np.abs(points - point) <= 4 * np.abs(np.spacing(points)) + slack, axis=1)
+
+    @functools.cached_property
+    def _slack(self) -> Float[np.ndarray, " dim"]:
+        """A point is a sum of terms as large as the box, and roundings add up along a run."""
+        width = np.asarray(self._space.box.width)
+        return np.finfo(width.dtype).eps ** 0.75 * width
 
     def knows(self, point: Float[np.ndarray, " dim"]) -> bool:
         """Whether a point would be answered from memory."""
@@ -270,7 +271,5 @@ def without_functions(problem: Problem) -> Problem:
 
 def assess(search: Search, state: State) -> Run:
     """`Search.assess` for a problem whose functions `jit` cannot take."""
-    return _assess(search.replace(problem=without_functions(search.problem)), state)
-
-
-_assess = jax.jit(Search.assess)
+    described = search.replace(problem=without_functions(search.problem))
+    return kept_jit(Search.assess, described)(described, state)

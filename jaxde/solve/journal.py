@@ -1,87 +1,111 @@
-"""Saving a run as it goes: its state now and then, and each of the host's values at once."""
+"""The values that a host run has received since its state was last saved.
 
+Each line is JSON. The first holds the run's `Origin`. Each other is a list: the evaluations that
+the saved state had made, the point, its value, violation and constraints, the run's position, and a
+checksum. Up to commit 0d04f63 there was no origin, position or checksum.
+"""
+
+import contextlib
+import dataclasses
 import json
-import math
 import os
 import time
+import zlib
 from pathlib import Path
+from typing import IO
 
 import numpy as np
 
-from jaxde._core.state import State
+from jaxde._core.files import write_whole
 from jaxde._problem.evaluation import Scores
-from jaxde.solve.checkpoint import save_state
 from jaxde.solve.evaluated import Evaluated
+from jaxde.solve.origin import Origin
 
-# The state is saved at most this often, and saving takes at most this share of the time.
-_SECONDS_BETWEEN_SAVES, _SHARE_OF_THE_TIME = 1.0, 0.05
+# Every value reaches the system at once. Waiting for the disk takes at most this share of the time.
+_SHARE_OF_THE_TIME = 0.05
+
+Entries = dict[int | None, list[Evaluated]]
+"""Values by the position of their run, which is None where it was not written down."""
 
 
 class Journal:
-    """The files of `minimize(checkpoint=path)`.
+    """A file to which values are appended, so that a kill or a power cut loses none."""
 
-    `path` holds a state. Beside it, `path.journal` has a line of JSON for each value that came in
-    since: the evaluations that the saved state had made, the point, and its scores.
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self._file: IO[bytes] | None = None
+        self._due = 0.0
 
-    Attributes:
-        entries: The values that an earlier process had received beyond the saved state.
-    """
-
-    def __init__(self, path: str | os.PathLike[str], saved: State | None, dim: int) -> None:
-        self._path = Path(path)
-        self._log = self._path.with_name(self._path.name + ".journal")
-        if not self._path.parent.is_dir():
-            raise FileNotFoundError(f"The folder of the checkpoint {path} does not exist.")
-        self._base = 0 if saved is None else int(np.sum(saved.nfev))
-        self._due = -math.inf
-        self.entries = self._read(dim) if self._log.exists() else []
-
-    def add(self, evaluated: Evaluated) -> None:
-        """Write down values that have just come in."""
-        with self._log.open("a", encoding="utf-8") as file:
-            for point, scores in evaluated.rows():
-                parts = [None if part is None else part.tolist() for part in (point, *scores)]
-                # The line break comes first, to end a line that a kill has cut short.
-                file.write("\n" + json.dumps([self._base, *parts]))
-
-    @property
-    def is_due(self) -> bool:
-        """Whether it is time to save the state."""
-        return time.monotonic() >= self._due
-
-    def save(self, state: State) -> None:
-        """Replace the saved state. The journal keeps the values that it does not hold."""
-        began, before = time.monotonic(), self._base
-        self._base = int(np.sum(state.nfev))
-        size = self._log.stat().st_size if self._base != before and self._log.exists() else 0
-        # Lines for both states are there until the new one is, so a kill loses nothing.
-        for evaluated in self.entries if size else ():
-            self.add(evaluated)
-        save_state(self._path, state)
-        if size:
-            self._drop_first(size)
-        now = time.monotonic()
-        self._due = now + max(_SECONDS_BETWEEN_SAVES, (now - began) / _SHARE_OF_THE_TIME)
-
-    def _drop_first(self, size: int) -> None:
-        if not (kept := self._log.read_bytes()[size:]):
-            self._log.unlink()
-            return
-        draft = self._log.with_name(self._log.name + ".new")
-        draft.write_bytes(kept)
-        draft.replace(self._log)
-
-    def _read(self, dim: int) -> list[Evaluated]:
-        entries = []
-        for line in self._log.read_text("utf-8", errors="replace").splitlines():
+    def read(self, base: int, dim: int) -> tuple[Origin | None, Entries]:
+        """The origin, and the values that came after a state with so many evaluations."""
+        origin, entries = None, Entries()
+        for line in self.path.read_bytes().splitlines() if self.path.exists() else ():
             try:
-                base, point, value, *rest = json.loads(line)
-                limits = (None if part is None else np.array(part, float) for part in rest)
+                fields = json.loads(line)
+                if isinstance(fields, dict):
+                    origin = Origin(**fields["origin"])
+                    continue
+                own_base, point, value, *limits = fields[:5]
+                limits = [None if part is None else np.array(part, float) for part in limits]
                 entry = Evaluated(np.array(point, float), Scores(np.array(value, float), *limits))
-            except (ValueError, TypeError):  # A kill can cut a line short.
+            except (ValueError, TypeError, KeyError):  # A kill can cut a line short.
+                continue
+            if own_base != base or (len(fields) > 5 and fields[-1] != _checksum(fields[:-1])):
                 continue
             if entry.points.shape != (1, dim):
-                raise ValueError(f"{self._log} belongs to a problem with other variables.")
-            if base == self._base:
-                entries.append(entry)
-        return entries
+                raise ValueError(f"{self.path} belongs to a problem with other variables.")
+            entries.setdefault(fields[5] if len(fields) > 5 else None, []).append(entry)
+        return origin if entries else None, entries
+
+    @property
+    def is_open(self) -> bool:
+        """Whether lines have been added since the file was last replaced."""
+        return self._file is not None
+
+    def add(self, lines: bytes) -> None:
+        """Append lines from `origin_line` and `value_lines`."""
+        self._file = self._file or self.path.open("ab")
+        self._file.write(lines)
+        self._file.flush()
+        if (began := time.monotonic()) >= self._due:
+            os.fsync(self._file.fileno())
+            self._due = began + (time.monotonic() - began) / _SHARE_OF_THE_TIME
+
+    def replace(self, lines: bytes) -> None:
+        """Keep only these lines. Without any, there is no file."""
+        self.close()
+        if lines:
+            write_whole(self.path, lines)
+        else:
+            self.path.unlink(missing_ok=True)
+
+    def close(self) -> None:
+        """Put all lines on the disk."""
+        if (file := self._file) is not None:
+            self._file = None
+            with contextlib.closing(file):
+                os.fsync(file.fileno())
+
+
+def origin_line(origin: Origin) -> bytes:
+    """The line that says what the values belong to."""
+    return _line({"origin": dataclasses.asdict(origin)})
+
+
+def value_lines(base: int, position: int, evaluated: Evaluated) -> bytes:
+    """One line for each point."""
+    lines = []
+    for point, scores in evaluated.rows():
+        parts = [None if part is None else part.tolist() for part in (point, *scores)]
+        fields = [base, *parts, position]
+        lines.append(_line([*fields, _checksum(fields)]))
+    return b"".join(lines)
+
+
+def _line(fields: object) -> bytes:
+    # The line break comes first, to end a line that a kill has cut short.
+    return b"\n" + json.dumps(fields).encode()
+
+
+def _checksum(fields: object) -> int:
+    return zlib.crc32(json.dumps(fields).encode())

@@ -1,38 +1,16 @@
-"""`minimize`, and the checks that it shares with `pareto`."""
+"""The search for one best point."""
 
 import os
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
-import numpy as np
-
-from jaxde._core.pytree import is_traced
-from jaxde._core.settings import search_settings
 from jaxde._core.state import State
 from jaxde._problem.problem import Problem
 from jaxde._problem.vectors import require_one_objective
-from jaxde._problem.violations import compiled_violations
 from jaxde.algorithms import Optimizer
-from jaxde.solve.checkpoint import load_state
 from jaxde.solve.control import Control
-from jaxde.solve.derivatives import differentiable
-from jaxde.solve.driver import drive, is_tracing
-from jaxde.solve.engines import usable_devices
-from jaxde.solve.host import host_precision
-from jaxde.solve.host_engines import HostEngine, host_engine
-from jaxde.solve.journal import Journal
-from jaxde.solve.request import (
-    checked_runs,
-    chosen_algorithm,
-    require_same_key,
-    with_traced_functions,
-)
 from jaxde.solve.result import Result
-from jaxde.solve.stopping import stopping_rules
-
-_LEAST_ARRAYS_TO_COMPILE = 64
-_unchanged = jax.jit(lambda arrays: arrays)
+from jaxde.solve.solving import solve
 
 
 def minimize(
@@ -66,8 +44,9 @@ def minimize(
     """Find the global minimum of a function within bounds.
 
     This is a pure function, so it works under `jit`, `vmap`, `scan` and `shard_map`, and the `x`
-    and `fun` of its result can be differentiated. Called from plain Python, it returns the best
-    point so far if you press Ctrl-C.
+    and `fun` of its result can be differentiated. Called from plain Python, it searches in float64
+    whatever JAX's x64 setting is. Ctrl-C and the objective's own exceptions then carry the run so
+    far as their `partial_result`.
 
     Args:
         objective: A function `f(x, *args)` that returns one number for one point, or a `Problem`.
@@ -103,7 +82,7 @@ def minimize(
         progress: Whether to show a progress bar.
         time_limit: Stop after about this many seconds, including the time to compile.
         checkpoint: A file in which to save the run as it goes. If the file exists, the run
-            continues from it.
+            continues from it, unless it belongs to another problem or to other settings.
 
     Returns:
         A `Result` with the best point `x`, its value `fun`, and the reason why the run stopped.
@@ -146,94 +125,6 @@ def minimize(
         polish=polish,
         checkpoint=checkpoint,
     )
-
-
-def solve(
-    problem: Problem,
-    algorithm: Optimizer | None,
-    control: Control,
-    *,
-    key: Any,
-    max_evals: Any,
-    runs: int | Sequence[int] | None,
-    x0: Any,
-    stop: Callable[[State], Any] | None,
-    state: State | None,
-    batch_size: int | None,
-    target: Any = None,
-    target_error: Any = None,
-    xtol: Any = None,
-    history: Any = False,
-    polish: bool | int = False,
-    checkpoint: str | os.PathLike[str] | None = None,
-) -> Result:
-    """Check and make the runs that `minimize` or `pareto` is asked for."""
-    saved = None
-    if checkpoint is not None and os.path.exists(checkpoint):
-        saved = load_state(checkpoint, chosen_algorithm(algorithm, None), problem)
-        if state is None:
-            require_same_key(checkpoint, key, runs, saved)
-        state, x0 = saved, None
-    if checkpoint is not None:
-        control.journal = Journal(checkpoint, saved or state, problem.dim)
-    algorithm = chosen_algorithm(algorithm, state)
-    inputs = (problem, algorithm, key, max_evals, target, target_error, runs, x0, xtol, state)
-    from_python = problem.on_host and not (is_traced(inputs) or is_tracing())
-    dtype = None if state is None else state.best.x.dtype
-
-    # A host objective is searched in float64, but the user's own code keeps the user's settings.
-    with search_settings(host_precision(problem, dtype) if from_python else None):
-        request = checked_runs(
-            problem,
-            algorithm,
-            stopping_rules(problem, target, target_error, xtol, stop),
-            key=key,
-            max_evals=max_evals,
-            x0=x0,
-            history=history,
-            state=state,
-            runs=runs,
-            polish=polish,
-            batch_size=batch_size,
-        )
-        request = with_traced_functions(request)
-        engine = host_engine(request.search, control) if from_python else None
-        if engine is not None and state is not None:
-            engine.known = state.known
-        result = differentiable(lambda runs: drive(runs, engine, control), request)
-    with search_settings():
-        if problem.constraints and problem.n_objectives == 1:
-            result = _with_violations(result, request.search.problem, engine)
-        return _placed(result, batch_size)
-
-
-def _placed(result: Result, batch_size: int | None) -> Result:
-    """The result as JAX arrays, as far as JAX can hold it."""
-    dtype = result.state.best.x.dtype
-    # Without x64, JAX would round a float64 result, so that stays in NumPy.
-    if jax.dtypes.canonicalize_dtype(dtype) != dtype:
-        return result
-    if batch_size is not None and usable_devices()[0].platform != "cpu":
-        # The states of all runs together might not fit on the device.
-        return jax.device_put(result.replace(state=None)).replace(state=result.state)
-    return _on_device(result)
-
-
-def _on_device(result: Result) -> Result:
-    """`jax.device_put`, which is slow for each array, or else a compiled call that is not."""
-    arrays, structure = jax.tree.flatten(result)
-    shapes_recur = np.ndim(result.fun) == 0 and result.state.known is None
-    if len(arrays) < _LEAST_ARRAYS_TO_COMPILE or not shapes_recur or is_traced(arrays):
-        return jax.device_put(result)
-    return jax.tree.unflatten(structure, _unchanged(arrays))
-
-
-def _with_violations(result: Result, problem: Problem, engine: HostEngine | None) -> Result:
-    if engine is not None:
-        return result.replace(violations=engine.violations.at(result._x, result.violation))
-    if problem.on_host:
-        return result
-    return result.replace(violations=compiled_violations(problem, result._x, result.violation))
 
 
 def as_problem(objective: Any, bounds: Any, **options: Any) -> Problem:

@@ -1,5 +1,6 @@
 """The search for several objectives at once."""
 
+import functools
 import os
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -8,13 +9,15 @@ import jax
 from jax.typing import ArrayLike
 
 from jaxde._core import checks as check
+from jaxde._core.settings import search_settings
 from jaxde._core.state import State
 from jaxde._problem.problem import Problem
 from jaxde.algorithms import GDE3, Method, Optimizer
 from jaxde.solve.control import Control
+from jaxde.solve.devices import host_device
 from jaxde.solve.front import Front, make_front
-from jaxde.solve.minimize import as_problem, solve
-from jaxde.solve.result import Result
+from jaxde.solve.minimize import as_problem
+from jaxde.solve.solving import solve
 
 
 def pareto(
@@ -98,12 +101,8 @@ def pareto(
     )
     problem = _with_several_objectives(problem, n_objectives)
 
-    def report(result: Result) -> Front:
-        return make_front(problem.space, result)
-
     control = Control.checked(callback, progress, time_limit)
-    if callback is not None:
-        control.callback = lambda result: callback(report(result))
+    control.present = functools.partial(make_front, problem.space)
     result = solve(
         problem,
         _chosen(algorithm),
@@ -117,9 +116,14 @@ def pareto(
         batch_size=batch_size,
         checkpoint=checkpoint,
     )
-    front = report(result)
-    # As in `minimize`, float64 results stay in NumPy if JAX would round them.
-    return jax.device_put(front) if isinstance(result.fun, jax.Array) else front
+    front = control.present(result)
+    if not isinstance(result.fun, jax.Array):  # As in `minimize`, JAX must not round float64.
+        return front
+    # The result is placed already, and its state would forget its origin on the way.
+    outcome = front._result
+    with search_settings(device=host_device() if problem.on_host else None):
+        placed = jax.device_put(front.unchecked(_result=outcome.unchecked(state=None)))
+    return placed.unchecked(_result=placed._result.unchecked(state=outcome.state))
 
 
 def _with_several_objectives(problem: Problem, n_objectives: int | None) -> Problem:

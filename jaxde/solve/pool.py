@@ -14,9 +14,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxde._core.members import Members
+from jaxde._core.interruption import uninterrupted
 from jaxde._core.settings import Settings
-from jaxde.solve.engines import CompiledEngine, Engine, Interrupted
+from jaxde.solve.engines import CompiledEngine
 from jaxde.solve.loop import Run
 from jaxde.solve.stopping import Status
 
@@ -40,7 +40,7 @@ class _Block:
 class Pool:
     """Holds every run: in a block on the device while it may go on, else in host memory."""
 
-    def __init__(self, engine: Engine, size: int) -> None:
+    def __init__(self, engine: CompiledEngine, size: int) -> None:
         self._engine, self._size, self._width = engine, size, engine.width
         self._blocks: list[_Block] = []
         self._store: Any = None
@@ -59,11 +59,12 @@ class Pool:
         self._store = jax.tree.map(np.array, runs)
         self._blocks = self._pack(np.flatnonzero(self._store.status == Status.RUNNING))
 
-    def first_members(self) -> Members | None:
-        """The population of the first run that is still in a block."""
-        if not self._blocks:
-            return None
-        return jax.tree.map(lambda array: np.array(array)[0], self._blocks[0].run.state.members)
+    def first_values(self) -> np.ndarray:
+        """The `scores` of every run's population, while all runs are in their first blocks."""
+        scores = [
+            jax.device_get(block.run.state.members.replace(x=None)).scores for block in self._blocks
+        ]
+        return np.concatenate(scores)[: self._size]
 
     @property
     def segments_in_a_row(self) -> int:
@@ -77,11 +78,7 @@ class Pool:
             began = time.monotonic()
             if began >= deadline:
                 return math.inf
-            try:
-                block.run = self._engine.advance(block.run, steps)
-            except Interrupted as interruption:
-                block.run = interruption.args[0]
-                raise
+            block.run = self._engine.advance(block.run, steps)
             return time.monotonic() - began
 
         def in_thread(block: _Block) -> float:
@@ -98,7 +95,9 @@ class Pool:
         try:
             return list(executor.map(work, blocks))
         finally:
-            executor.shutdown(cancel_futures=True)
+            # A block cannot be read while a thread has its buffers, whatever keys are pressed.
+            with uninterrupted():
+                executor.shutdown(cancel_futures=True)
 
     def retire(self) -> int:
         """Repack the blocks with idle lanes if that frees any; return how many runs go on."""
@@ -155,8 +154,6 @@ class WidePool(Pool):
     width, so this happens after fixed numbers of iterations, wherever the segments end. The blocks
     take turns to get that far, and those that wait are kept in host memory.
     """
-
-    _engine: CompiledEngine
 
     def __init__(self, engine: CompiledEngine, size: int, stepwise: bool) -> None:
         super().__init__(engine, size)
@@ -215,8 +212,8 @@ class WidePool(Pool):
                 block.run = jax.tree.map(np.array, block.run)
 
 
-def pool_for(engine: Engine, size: int, stepwise: bool) -> Pool:
+def pool_for(engine: CompiledEngine, size: int, stepwise: bool) -> Pool:
     """The pool for `size` runs. If `stepwise`, each round must move all of them."""
-    if isinstance(engine, CompiledEngine) and engine.is_wide:
+    if engine.is_wide:
         return WidePool(engine, size, stepwise)
     return Pool(engine, size)

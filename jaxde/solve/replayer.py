@@ -17,12 +17,12 @@ import numpy as np
 
 from jaxde._core.packing import Packed
 from jaxde.solve.compiling import compile_together, jit_with, options_for
-from jaxde.solve.engines import usable_cores, usable_devices
+from jaxde.solve.devices import usable_cores, usable_devices
 from jaxde.solve.loop import Search
 from jaxde.solve.replay import Answer, Progress, Request, Signals, replay
 
 _SIGNALS = len(Signals._fields)
-# For the layout of a search, the layouts of the runs and the phases that are compiled already.
+# For a search's compiled function, the layouts of the runs and the phases that are compiled.
 _compiled_ahead: weakref.WeakKeyDictionary[Any, set[Any]] = weakref.WeakKeyDictionary()
 
 
@@ -73,7 +73,7 @@ class Replayer:
             return
         if self._compiled is None:
             self._prepare()
-        done = _compiled_ahead.setdefault(self._packed_search.layout, set())
+        done = _compiled_ahead.setdefault(self._compiled, set())
         if (key := (start.layout, *phases)) in done:
             return
 
@@ -103,7 +103,9 @@ class Replayer:
         # Waking XLA's other threads would take longer than one iteration does.
         options = options_for(self._search.plan, on_one_core=True) if is_cpu else ()
         self._packed_search = jax.device_put(Packed.of(self._search), place)
-        self._compiled = jit_with(replay, options, static_argnames=("phase", "limits"), **placed)
+        self._compiled = jit_with(
+            replay, options, self._packed_search, static_argnames=("phase", "limits"), **placed
+        )
 
 
 def _zeros(shape: jax.ShapeDtypeStruct) -> np.ndarray:

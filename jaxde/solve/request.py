@@ -1,5 +1,6 @@
 """Checking what the user asks for. `minimize` and `AskTell` share it."""
 
+import math
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -16,16 +17,20 @@ from jaxde._core.pytree import Node, is_traced, static
 from jaxde._core.random import Stream, as_key
 from jaxde._core.state import UNLIMITED, State, default_budget
 from jaxde._problem.evaluator import ShapeEvaluator
+from jaxde._problem.narrowing import data_is_cut
 from jaxde._problem.problem import Problem
 from jaxde._problem.tracing import traced_function, traced_problem
 from jaxde.algorithms import Auto, Method, Optimizer
 from jaxde.algorithms.plan import Context
 from jaxde.algorithms.polish import polished
-from jaxde.solve.checkpoint import resumable
+from jaxde.solve.evaluated import Reported
 from jaxde.solve.host import without_functions
+from jaxde.solve.kept import kept_jit
 from jaxde.solve.loop import Run, Search, Setup
+from jaxde.solve.memory import require_room
 from jaxde.solve.own_code import traced_code
 from jaxde.solve.result import Result, make_result
+from jaxde.solve.resuming import begun_again, resumable
 from jaxde.solve.stopping import StoppingRules
 
 
@@ -37,6 +42,9 @@ class Runs(Node):
         numbers: The runs' numbers, or None for the key's own run.
         planned_evals: What the states are to remember of their plan.
         batch_size: How many runs may go side by side.
+        reported: The values that a lone host run has had beyond its last whole iteration.
+        known: The discrete points that it has evaluated.
+        data_is_cut: Whether float32 loses digits of the problem's data that matter.
     """
 
     search: Search
@@ -46,6 +54,9 @@ class Runs(Node):
     resumed: State | None
     planned_evals: int | None = static()
     batch_size: int | None = static()
+    reported: Reported | None = None
+    known: Reported | None = None
+    data_is_cut: Any = False
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -81,9 +92,17 @@ def checked_runs(
     runs: int | Sequence[int] | None = None,
     polish: bool | int = False,
     batch_size: int | None = None,
+    from_python: bool = True,
 ) -> Runs:
     """Check `minimize`'s arguments against each other, and plan the search."""
-    dim = problem.dim
+    dim, reported, known = problem.dim, None, None
+    if state is not None and x0 is not None:
+        raise ValueError("Give x0 or state, not both: a state already has its population.")
+    if state is not None and problem.on_host and from_python and not np.shape(state.nfev):
+        reported, known, state = state.reported, state.known, state.replace(reported=None)
+        if state.nit < 0 and runs is None:
+            (key, max_evals, history), state = begun_again(state, max_evals, history), None
+    batch_size = None if batch_size is None else check.count("batch_size", batch_size)
     problem.space.check_precision()
     budget = algorithm.checked_budget(default_budget(max_evals, dim, state), dim)
     planned = algorithm.planned_evals(budget, dim) if state is None else state.planned_evals
@@ -95,12 +114,14 @@ def checked_runs(
     points = problem.space.seeds(x0, algorithm.most_x0(dim))
     if points is not None and not is_traced(budget) and len(points) > budget:  # type: ignore[operator]
         raise ValueError(f"x0 has {len(points)} points, but max_evals is only {budget}.")
+    if state is None:
+        points = points if reported is None else reported.x0
+        count = _count(runs) if from_python else min(_count(runs), batch_size or math.inf)
+        require_room(plan, problem, int(count), _slots(history))
     setup = Setup(as_key(key), budget, points, history_marks(history, budget))
     search = Search(polished(plan, polish, problem, budget), problem, rules)
     search, numbers = search.replace(own_code=traced_code(search, setup)), _numbers(runs)
     if state is not None:
-        if x0 is not None:
-            raise ValueError("Give x0 or state, not both: a state already has its population.")
         state = resumable(state, algorithm, plan, problem, budget, numbers)
         _check_history(history, setup, state)
         is_default = isinstance(key, int) and key == 0
@@ -109,8 +130,7 @@ def checked_runs(
             message = "key is not used: the state goes on with its own random numbers."
             warnings.warn(message, stacklevel=caller_level())
         numbers = None
-    batch_size = None if batch_size is None else check.count("batch_size", batch_size)
-    return Runs(search, problem, setup, numbers, state, planned, batch_size)
+    return Runs(search, problem, setup, numbers, state, planned, batch_size, reported, known)
 
 
 def with_traced_functions(runs: Runs) -> Runs:
@@ -119,18 +139,30 @@ def with_traced_functions(runs: Runs) -> Runs:
     problem = traced_problem(search.problem, search.plan.first_size)
     if rules.stop is not None:
         described = without_functions(problem) if problem.on_host else problem
-        state = _first_state.eval_shape(Search(search.plan, described, StoppingRules()), runs.setup)
+        unstopped = Search(search.plan, described, StoppingRules())
+        state = kept_jit(_first_state, unstopped).eval_shape(unstopped, runs.setup)
         rules = rules.replace(stop=traced_function(rules.stop, state))
-    return runs.replace(search=search.replace(problem=problem, rules=rules))
+    is_cut = problem.space.dtype == np.float32 and data_is_cut(search.problem)
+    return runs.replace(search=search.replace(problem=problem, rules=rules), data_is_cut=is_cut)
 
 
-@jax.jit
 def _first_state(search: Search, setup: Setup) -> State:
     return search.begin(setup, ShapeEvaluator.of(search.problem)).state
 
 
 def _shape(numbers: Array | None) -> tuple[int, ...]:
     return () if numbers is None else np.shape(numbers)
+
+
+def _count(runs: Any) -> int:
+    if runs is None or np.isscalar(runs) or getattr(runs, "ndim", 1) == 0:
+        return 1 if runs is None else check.count("runs", runs)
+    return len(runs)
+
+
+def _slots(history: Any) -> int:
+    is_count = isinstance(history, int | float | np.number) and not isinstance(history, bool)
+    return check.count("history", history, 2) if is_count else 0
 
 
 def _numbers(runs: int | Sequence[int] | None) -> Any:
@@ -161,16 +193,10 @@ def _check_history(history: Any, setup: Setup, state: State) -> None:
         )
 
 
-def require_same_key(
-    path: object, key: ArrayLike, runs: int | Sequence[int] | None, state: State
-) -> None:
-    """Raise unless a checkpoint holds the runs that are asked for."""
-    numbers = _numbers(runs)
-    if _shape(numbers) != np.shape(state.nfev) or _has_other_key(key, numbers, state):
-        raise ValueError(
-            f"The checkpoint {path} was made with another key or other runs. Give the same ones, "
-            "or another path."
-        )
+def holds_other_runs(state: State, key: ArrayLike, runs: int | Sequence[int] | None) -> bool:
+    """Whether a state was made with another key or other runs."""
+    is_other_shape = (_count(runs),) * (runs is not None) != np.shape(state.nfev)
+    return is_other_shape or _has_other_key(key, _numbers(runs), state)
 
 
 def _has_other_key(key: ArrayLike, numbers: Array | None, state: State) -> bool:

@@ -49,7 +49,8 @@ class Result(Node):
         njev: The number of gradients and Jacobians that JAX computed. `nfev` includes their cost.
         nhev: The number of Hessians that JAX computed. `nfev` includes their cost too.
         success: With a target, whether it was reached. Without one, whether the run found a point
-            that has a finite value and meets the constraints.
+            that has a finite value and meets the constraints. A run that was interrupted, or that
+            rounding has limited, has no success.
         history: A `History` if you asked for one, and otherwise None.
         state: The last `State`, which holds the population. Pass it to `minimize` to continue.
     """
@@ -118,6 +119,8 @@ def make_result(problem: Problem, rules: StoppingRules, run: Run) -> Result:
     status = xp.where(ran_out & ~feasible, np.int32(Status.INFEASIBLE), run.status)
     ended = ran_out | (run.status == Status.TARGET_REACHED)
     status = xp.where(ended & ~finite, np.int32(Status.NOT_FINITE), status)
+    is_sound = (status != Status.INTERRUPTED) & (status != Status.PRECISION_LIMITED)
+    found = finite & feasible & is_sound
     history = None
     if state.record is not None:
         values = state.record.value
@@ -127,8 +130,8 @@ def make_result(problem: Problem, rules: StoppingRules, run: Run) -> Result:
         error=best.value - floor,
         violation=violation,
         nfev=state.nfev,
-        nit=state.nit,
-        success=finite & feasible if rules.gap is None else status == Status.TARGET_REACHED,
+        nit=xp.maximum(state.nit, 0),
+        success=found if rules.gap is None else status == Status.TARGET_REACHED,
         history=history,
         state=state,
         _x=problem.space.decode(best.x),

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxde._core import checks as check
-from jaxde._core.caller import caller_level
 from jaxde._core.pytree import Node, is_traced
 from jaxde._core.state import State
 from jaxde._problem.callables import as_partial
@@ -32,6 +31,7 @@ class Status(enum.IntEnum):
     NOT_FINITE = 7
     INFEASIBLE = 8
     EXHAUSTED = 9
+    PRECISION_LIMITED = 10
 
     @property
     def message(self) -> str:
@@ -56,19 +56,27 @@ _MESSAGES = {
         "No new point was left to evaluate: the space has no more, or the search only repeats "
         "points that are known."
     ),
+    Status.PRECISION_LIMITED: (
+        "The precision of float32 has limited this run: rounding has changed the data, or hides "
+        "the differences among the values or from the target. For float64, call jaxde from plain "
+        "Python or turn on jax_enable_x64, and give bounds and x0 that are not float32 arrays. A "
+        "large constant in the objective can also move into Problem(bias=...)."
+    ),
 }
 
 
 class StoppingRules(Node):
     """The reasons to stop before the budget is spent. Those not in use are None.
 
-    The target is reached when `value - floor <= gap`, with the bias taken out of both sides.
+    The target is reached when `value - floor <= gap`, with the bias taken out of both sides. It is
+    `unresolved` if float32 rounds it to the number that it was meant to differ from.
     """
 
     floor: Any = None
     gap: Any = None
     xtol: Any = None
     stop: Callable[[State], jax.Array] | None = None
+    unresolved: Any = None
 
     @property
     def can_end_early(self) -> bool:
@@ -130,34 +138,26 @@ def stopping_rules(
                 "Give Problem(..., optimum=...), or use target."
             )
         floor, gap = problem.optimum - problem.bias, check.number("target_error", target_error, 0)
-    if gap is not None and not is_traced((floor, gap, problem.optimum)):
-        _warn_if_unresolved(problem, floor, gap)
+    unresolved = None
+    if gap is not None and problem.space.dtype == np.float32:
+        is_known = not is_traced((floor, gap, problem.optimum))
+        unresolved = is_known and _is_unresolved(problem, floor, gap)
     return StoppingRules(
         floor,
         gap,
         None if xtol is None else check.number("xtol", xtol, 0),
         None if stop is None else as_partial("stop", stop),
+        unresolved,
     )
 
 
-def _warn_if_unresolved(problem: Problem, floor: Any, gap: Any) -> None:
-    dtype = jax.dtypes.canonicalize_dtype(problem.bounds.flat_lower.dtype)
+def _is_unresolved(problem: Problem, floor: Any, gap: Any) -> bool:
     wanted = float(floor) + float(gap)
-    rounded = dtype.type(wanted)
     if problem.optimum is not None:
         nearby = float(problem.optimum) - float(problem.bias)
     else:
         # A target that rounds to a short number, as 100 + 1e-8 does, was meant to differ from it.
         nearby = float(f"{wanted:.5g}")
-    if (
-        wanted != nearby
-        and dtype.type(nearby) == rounded
-        and (problem.optimum is not None or dtype.itemsize < 8)
-    ):
-        warnings.warn(
-            f"{dtype} cannot resolve the target: near {nearby:g} its values are "
-            f"{abs(np.spacing(rounded)):.1e} apart, and the target is {abs(wanted - nearby):.1e} "
-            "away. Enable float64, or move the constant into Problem(bias=...).",
-            RuntimeWarning,
-            stacklevel=caller_level(),
-        )
+    with np.errstate(over="ignore"):
+        is_meant = abs(wanted - nearby) > 4 * np.spacing(abs(nearby))
+        return bool(is_meant and np.float32(nearby) == np.float32(wanted))

@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 
 import jax
 
-from jaxde._problem.tracing import Traced
+from jaxde._problem.tracing import is_traced_function
 from jaxde.solve.lowered import Lowered, is_supported
 from jaxde.solve.signature import signature
 
@@ -57,10 +57,6 @@ def _folder() -> Path | None:
 
 def _depends_on_other_shapes(args: Any) -> bool:
     """Whether a user's function has been traced for shapes that the signature does not cover."""
-
-    def is_traced_function(node: Any) -> bool:
-        return isinstance(getattr(node, "func", None), Traced)
-
     functions = filter(is_traced_function, jax.tree.leaves(args, is_leaf=is_traced_function))
     return any(function.func.trace.program.other_uses for function in functions)
 

@@ -14,10 +14,11 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Key, PyTree
 
+from jaxde._core.random import Stream
 from jaxde._core.state import State
-from jaxde.solve.checkpoint import blank_state
+from jaxde._problem.evaluator import ShapeEvaluator
 from jaxde.solve.evaluated import Evaluated, Reported, charged, joined
-from jaxde.solve.host import HostRun
+from jaxde.solve.host import HostRun, without_functions
 from jaxde.solve.loop import Run, Search, Setup
 from jaxde.solve.stopping import Status
 
@@ -49,6 +50,8 @@ class TrialQueue:
     Attributes:
         host: The run.
         evaluations: How many values the run has had.
+        budget: How many it may have.
+        first_values: The `scores` of its first population, if that was made here in float32.
     """
 
     def __init__(
@@ -59,11 +62,12 @@ class TrialQueue:
         known: Reported | None = None,
     ) -> None:
         self.host, self._search, self._start = HostRun(search, start, known), search, start
-        self._budget = int(
+        self.budget = int(
             np.asarray((start if isinstance(start, Setup) else start.state).max_evals)
         )
         self._out: dict[int, Trial] = {}
         self._suggested = 0
+        self.first_values: np.ndarray | None = None
         self._unsuggested: Sequence[int] = ()
         self._spare = [] if earlier is None else earlier.rows()
         # What the method has been given since its last whole iteration.
@@ -78,7 +82,7 @@ class TrialQueue:
     @property
     def done(self) -> bool:
         """Whether the run has ended."""
-        is_spent = self.evaluations >= self._budget
+        is_spent = self.evaluations >= self.budget
         return self.host.request is None or is_spent or self._has_reached_target
 
     @property
@@ -91,20 +95,42 @@ class TrialQueue:
     @property
     def remaining(self) -> int:
         """How many more trials the budget can pay for, if all that are out come back."""
-        return 0 if self.done else max(0, self._budget - self.evaluations - len(self._out))
+        return 0 if self.done else max(0, self.budget - self.evaluations - len(self._out))
 
     def missing(self) -> Float[np.ndarray, "n dim"]:
         """The points of the current batch that have no value yet, read-only."""
         return self._points[self._missing_rows()] if self._scored else self._points
 
-    def complete_batch(self, evaluated: Evaluated) -> None:
-        """Take in the scores of all the `missing()` points."""
-        self.evaluations += len(evaluated.points)
-        if self._scored:
-            self._scored |= dict(zip(self._missing_rows(), evaluated.rows(), strict=True))
-        else:
+    def missing_keys(self) -> Key[Array, " n"] | None:
+        """The keys of the `missing()` points, if the objective takes any."""
+        is_whole = self._keys is None or not self._scored
+        return self._keys if is_whole else self._keys[np.array(self._missing_rows())]  # type: ignore[index]
+
+    def take(self, evaluated: Evaluated, rows: Sequence[int]) -> None:
+        """Take in the scores of these rows of `missing()`, in rising order."""
+        self.evaluations += len(rows)
+        if len(rows) == len(self._points):
             self._give(evaluated)
+        else:
+            missing = self._missing_rows()
+            self._scored |= dict(zip((missing[row] for row in rows), evaluated.rows(), strict=True))
+            self._has_reached_target |= len(rows) < len(missing) and evaluated.reaches(
+                self._search.rules
+            )
         self._close_batches()
+
+    def recall(self, entries: list[Evaluated]) -> None:
+        """Remove from a list of single points, and take in, those that this run asks for."""
+        while entries and not self.done:
+            points, found = self.missing(), {}
+            for index, entry in enumerate(entries):
+                same = np.flatnonzero(self.host.are_same(points, entry.points[0])).tolist()
+                if free := [row for row in same if row not in found]:
+                    found[free[0]] = index
+            if (evaluated := joined([entries[found[row]] for row in sorted(found)])) is None:
+                return
+            entries[:] = [each for index, each in enumerate(entries) if index not in found.values()]
+            self.take(evaluated, sorted(found))
 
     def suggest(self, may_repeat: bool = False) -> Trial | None:
         """The next point. If a discrete space has no more, it is one that is out, or None."""
@@ -135,7 +161,7 @@ class TrialQueue:
     def report(self, trial: Trial, evaluated: Evaluated) -> bool:
         """Take in a trial's scores, unless the budget is spent; return whether they count."""
         del self._out[trial.number]
-        if self.evaluations >= self._budget:
+        if self.evaluations >= self.budget:
             return False
         self.evaluations += 1
         if (row := self._row_of.pop(trial.number, None)) is None or row in self._scored:
@@ -150,21 +176,42 @@ class TrialQueue:
         """The values that the state after the last whole iteration does not hold yet."""
         return joined([*self._given, *self._scored.values(), *self._spare])
 
-    def state(self) -> State:
-        """The state after the last whole iteration; before the first, a blank one."""
+    def state(self, like: "TrialQueue | None" = None) -> State:
+        """The state after the last whole iteration.
+
+        Before the first, it is a blank one whose `nit` is -1, in the shapes of `like`'s if given.
+        """
         if (run := self.host.run) is not None:
             return jax.device_get(run.state)
         assert isinstance(self._start, Setup)
-        return blank_state(self._search, self._start)
+        shapes = self._shapes() if like is None or like is self else like.state()
+        return _blank(shapes, self._search, self._start, self.unabsorbed())
 
-    @property
-    def run(self) -> Run:
+    def saved_state(self) -> State:
+        """The state from which the run goes on as if it had never stopped."""
+        known, unabsorbed = self.host.known(), self.unabsorbed()
+        if unabsorbed is None:
+            return self.state().replace(known=known)
+        x0 = jax.device_get(self._start.x0) if self.host.run is None else None  # type: ignore[union-attr]
+        reported = Reported(unabsorbed.points, *unabsorbed.scores, x0)
+        return self.state().replace(reported=reported, known=known)
+
+    def run(self, like: "TrialQueue | None" = None) -> Run:
         """The run with every value counted, and with the best point of all."""
         run = self.host.run
         phase: Any = np.int32(0) if run is None else run.phase
         status: Any = np.asarray(self.status, np.int32)
-        state = charged(self.state(), self.unabsorbed())
-        return Run(state.replace(nit=np.maximum(state.nit, 0)), status, phase)
+        return Run(charged(self.state(like), self.unabsorbed()), status, phase)
+
+    def _shapes(self) -> State:
+        problem, arrived = without_functions(self._search.problem), self.unabsorbed()
+        value, _, limits = arrived.scores if arrived else (np.empty((0, 2)), None, None)
+        problem = problem.unchecked(n_objectives=problem.n_objectives or value.shape[-1])
+        evaluate = ShapeEvaluator.of(problem).replace(
+            limits=1 if limits is None else limits.shape[1]
+        )
+        search = self._search.replace(problem=problem)
+        return jax.eval_shape(lambda: search.begin(self._start, evaluate)).state  # type: ignore[arg-type]
 
     def _missing_rows(self) -> list[int]:
         return [row for row in range(len(self._points)) if row not in self._scored]
@@ -178,9 +225,16 @@ class TrialQueue:
         self._unsuggested = range(len(self._points))
         if not (self._spare or self._out):
             return
-        for index in reversed(range(len(self._spare))):
-            if (row := self._claim_row(self._spare[index].points[0])) is not None:
-                self._scored[row] = self._spare.pop(index)
+        # A journal may hold many generations, in their order.
+        spare, self._spare = self._spare, []
+        for index, evaluated in enumerate(spare):
+            if not self._unsuggested:
+                self._spare += spare[index:]
+                break
+            if (row := self._claim_row(evaluated.points[0])) is None:
+                self._spare.append(evaluated)
+            else:
+                self._scored[row] = evaluated
         for number, trial in self._out.items() if self.host.avoids_repeats else ():
             if (row := self._claim_row(trial.search_point)) is not None:
                 self._row_of[number] = row
@@ -188,7 +242,8 @@ class TrialQueue:
     def _claim_row(self, point: np.ndarray) -> int | None:
         self._unsuggested = rows = list(self._unsuggested)
         matches = self.host.are_same(self._points[rows], point)
-        return rows.pop(int(np.argmax(matches))) if matches.any() else None
+        distances = np.where(matches, np.abs(self._points[rows] - point).sum(axis=1), np.inf)
+        return rows.pop(int(np.argmin(distances))) if matches.any() else None
 
     def _close_batches(self) -> None:
         while self.host.request is not None:
@@ -206,6 +261,8 @@ class TrialQueue:
         before, took_any_points = self.host.iterations, self.host.request.takes_any_points
         self.host.answer(evaluated.scores, evaluated.points)
         self._given = [*self._given, evaluated] if self.host.iterations == before else []
+        if not before and evaluated.points.dtype == np.float32 and (run := self.host.run):
+            self.first_values = np.asarray(run.state.members.scores)
         self._open_batch()
         is_between_iterations = not self._given and not self._scored and not self.done
         if is_between_iterations and self._spare and not took_any_points:
@@ -232,3 +289,29 @@ class TrialQueue:
                 ):
                     return point, key
         return None
+
+
+def _blank(shapes: State, search: Search, setup: Setup, arrived: Evaluated | None) -> State:
+    """A state that has counted nothing. It shows the points that have arrived as its members."""
+    state = jax.tree.map(lambda array: np.zeros(array.shape, array.dtype), shapes)
+    members, best = state.members, state.best
+    for points in (members, best):
+        points.x[...], points.scores[...], points.value[...] = (
+            search.problem.space.box.center,
+            np.nan,
+            np.nan,
+        )
+    if arrived is not None:
+        points, (value, violation, _) = arrived.take(slice(state.rows))
+        members.x[: len(points)] = points
+        members.scores[: len(points)] = value = value.reshape(len(points), -1)
+        members.value[: len(points)] = value.max(axis=1)
+        if violation is not None:
+            members.violation[: len(points)] = violation
+    return state.replace(
+        nit=np.asarray(-1, np.int32),
+        max_evals=np.asarray(setup.max_evals, np.int32),
+        bias=np.asarray(search.problem.bias, best.x.dtype),
+        stream=jax.device_get(Stream.from_key(setup.key)),
+        record=state.record and state.record.replace(marks=np.asarray(setup.marks)),
+    )

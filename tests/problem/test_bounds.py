@@ -42,7 +42,7 @@ def test_bounds_that_only_float64_resolves(bounds, whole):
     problem = Problem(sphere, bounds, integrality=whole)
     problem.space.check_precision()
     with jax.enable_x64(False), pytest.raises(ValueError, match=r"x\[0\].*float32.*jax_enable_x64"):
-        jaxde.minimize(problem)
+        jax.eval_shape(lambda: jaxde.minimize(problem))
 
 
 def test_the_advice_fits_the_cause():

@@ -74,7 +74,7 @@ def test_garbage_collection_is_left_as_it_was_even_after_an_error(enabled):
 
 
 def test_a_user_who_turns_optimizations_off_is_not_overruled(monkeypatch):
-    monkeypatch.setattr(compiling, "_jitted", lambda function, options: dict(options))
+    monkeypatch.setattr(compiling, "kept_jit", lambda *_, compiler_options: compiler_options)
     assert compiling.jit_with(sphere, compiling.QUICKLY)["xla_backend_optimization_level"] == 2
     jax.config.update("jax_disable_most_optimizations", True)
     try:

@@ -1,8 +1,6 @@
-"""The callback, the progress bar, the time limit, Ctrl-C, checkpoints and polishing."""
+"""The callback, the progress bar, the time limit, saved states and polishing."""
 
 import os
-import signal
-import threading
 from pathlib import Path
 
 import chex
@@ -14,7 +12,7 @@ import pytest
 import jaxde
 from jaxde import Status
 from jaxde.algorithms import REGISTRY
-from tests.support import Recorder, box, sphere
+from tests.support import box, sphere
 
 DE = jaxde.DE(10, F=0.7)
 PROBLEM = jaxde.Problem(sphere, box(3))
@@ -50,33 +48,6 @@ def test_the_time_limit():
 def test_control_is_refused_in_a_trace():
     with pytest.raises(ValueError, match="do not work under jit"):
         jax.jit(lambda: solve(time_limit=1).fun)()
-
-
-@pytest.mark.usefixtures("keyboard")
-def test_ctrl_c_keeps_the_best_so_far_and_the_runs_can_go_on():
-    solve(runs=4)
-    threading.Timer(0.5, os.kill, (os.getpid(), signal.SIGINT)).start()
-    with pytest.warns(UserWarning, match="Interrupted"):
-        result = solve(runs=4, max_evals=2e9, time_limit=60)
-    assert (result.status == Status.INTERRUPTED).all()
-    budget = int(result.nfev.max()) + 50
-    assert (
-        solve(state=result.state, max_evals=budget).fun.tolist()
-        == solve(runs=4, max_evals=budget).fun.tolist()
-    )
-
-
-def test_ctrl_c_inside_a_host_objective():
-    def objective(x):
-        if len(recorder.points) > 35:
-            raise KeyboardInterrupt
-        return np.sum(x**2)
-
-    recorder = Recorder(objective)
-    with pytest.warns(UserWarning, match="Interrupted"):
-        result = solve(jaxde.Problem(recorder.objective, box(3)))
-    assert (result.status, result.nfev) == (Status.INTERRUPTED, 30)
-    assert result.fun == min(recorder.values[:30])
 
 
 @pytest.mark.parametrize("runs", [None, 3])

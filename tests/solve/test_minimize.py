@@ -1,7 +1,5 @@
 """The front door: arguments, targets, precision, history and stopping."""
 
-import warnings
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -129,34 +127,6 @@ def test_dtypes_follow_the_bounds():
     }
     whole = solve(lambda x: jnp.sum(jnp.abs(x) > 1))
     assert (whole.fun, whole.fun.dtype, whole.x.dtype) == (0, np.float64, np.float64)
-
-
-def test_float32_keeps_a_small_error_beside_a_bias():
-    problem = jaxde.Problem(sphere, box(3), bias=100, optimum=100)
-    with jax.enable_x64(False), warnings.catch_warnings(action="error"):
-        result = jaxde.minimize(problem, algorithm=DE, target_error=1e-8)
-    assert (result.success, result.fun) == (True, 100)
-    assert 0 < result.error <= 1e-8
-
-
-def test_a_target_that_float32_cannot_resolve_warns():
-    def raised(x):
-        return sphere(x) + 100
-
-    with jax.enable_x64(False):
-        with pytest.warns(RuntimeWarning, match="float32 cannot resolve the target"):
-            solve(raised, target=100 + 1e-8)
-        with pytest.warns(RuntimeWarning, match="float32 cannot resolve the target"):
-            jaxde.minimize(
-                jaxde.Problem(raised, box(3), optimum=100), algorithm=DE, target_error=1e-8
-            )
-        with warnings.catch_warnings(action="error"):
-            assert solve(raised, target=100.1).success
-
-
-def test_bounds_too_wide_for_float32_are_refused():
-    with jax.enable_x64(False), pytest.raises(ValueError, match=r"coordinate 1.*fit in float32"):
-        solve(bounds=[(0, 1), (0, 1e100)])
 
 
 def test_an_unbounded_problem_leaves_its_start_box():

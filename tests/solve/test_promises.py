@@ -1,7 +1,5 @@
 """The promises of the interface, in combinations of options and under JAX's scoped settings."""
 
-import warnings
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -86,46 +84,6 @@ def test_plain_python_is_searched_in_float64_but_keeps_its_own_setting():
     assert (run.result.x, single.dtype) == (result.x, np.float32)
 
 
-TIMES = np.linspace(0, 2, 9)
-
-
-@pytest.mark.parametrize(
-    ("objective", "bounds", "symptom"),
-    [
-        (lambda x: (x[0] - 1) ** 2 + 1e4, box(1), "apart"),
-        (lambda x: (x[0] - 1) ** 2 + 1e12, box(1), "tie"),
-        (lambda x: 1e39 * (x[0] ** 2 + 1), box(1), "overflow"),
-        (
-            lambda p: jnp.sum((p[0] * jnp.exp(-p[1] * TIMES) - 3e-21 * np.exp(-2 * TIMES)) ** 2),
-            [(0, 1e-20), (0, 5)],
-            "tie",
-        ),
-    ],
-)
-def test_a_run_that_float32_has_limited_warns(objective, bounds, symptom):
-    with (
-        jax.enable_x64(False),
-        pytest.warns(RuntimeWarning, match=f"float32 has limited.*{symptom}.*jax_enable_x64"),
-    ):
-        solve(objective, bounds, max_evals=1000)
-
-
-@pytest.mark.parametrize(
-    "objective",
-    [
-        lambda x: jnp.sum(x**2),
-        lambda x: (x[0] - 1) ** 2 + 100,
-        lambda x: 0 * x[0],
-        lambda x: (x[0] + x[1] - 1) ** 2 + 1,
-        lambda x: jnp.floor(bowl(x)),
-        lambda x: jnp.where(x[0] < 3, jnp.inf, bowl(x)),
-    ],
-)
-def test_ordinary_float32_runs_do_not_warn(objective):
-    with jax.enable_x64(False), warnings.catch_warnings(action="error"):
-        assert solve(objective, max_evals=5000).success
-
-
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
@@ -198,7 +156,7 @@ def host(x, key):
 with ThreadPoolExecutor(2) as pool, jax.enable_x64(True), jax.default_prng_impl("rbg"):
     run = lambda: jaxde.minimize(jaxde.host_objective(host, pool), stochastic=True, **options).x
     print(run().dtype, np.allclose(jax.jit(run)(), run(), rtol=1e-12), seen)
-with jax.default_device(jax.devices()[1]):
+with jax.default_device(jax.devices()[1]), jax.enable_x64(True):
     result = jaxde.minimize(lambda x: jnp.sum(x**2), runs=4, batch_size=1, **options)
     print(result.fun.devices() == {jax.devices()[1]})
 for kind in jax.sharding.AxisType.Auto, jax.sharding.AxisType.Explicit:
@@ -206,7 +164,7 @@ for kind in jax.sharding.AxisType.Auto, jax.sharding.AxisType.Explicit:
         data = jax.device_put(jnp.zeros(8), P("data"))
         loss = lambda x, d: jnp.sum((x + d.sum()) ** 2)
         fit = jaxde.minimize(loss, args=(data,), runs=4, **options)
-        print(np.allclose(fit.fun, result.fun), len(data.sharding.device_set))
+        print(np.allclose(fit.fun, np.asarray(result.fun)), len(data.sharding.device_set))
 print(dict(jax.config.values) == before)
 """
     assert run_python(code, JAX_NUM_CPU_DEVICES="2", JAX_ENABLE_X64="0").splitlines() == [

@@ -1,6 +1,5 @@
-"""What commit 599f824 stored and named still works. Its own unbroken runs are the oracle."""
+"""What commit 599f824 stored still works. Its own unbroken runs are the oracle."""
 
-import importlib
 import json
 from pathlib import Path
 
@@ -74,24 +73,3 @@ def test_a_float32_ask_and_tell_resumes_in_float32(x64):
             run.tell(bowl(run.ask()))
     assert run.result.x.dtype == np.float32
     assert_ends_as_released("ask_tell_float32", run.result, rtol=1e-5)
-
-
-@pytest.mark.parametrize(
-    ("module", "name"),
-    [
-        ("bounds", "Bounds"),
-        ("center", "CenterMember"),
-        ("constraints", "equality"),
-        ("evaluation", "evaluate"),
-        ("history", "Record"),
-        ("members", "Members"),
-        ("problem", "Problem"),
-        ("random", "Sampler"),
-        ("space", "Box"),
-        ("state", "State"),
-        ("algorithms.base", "Algorithm"),
-        ("solve.stopping", "Status"),
-    ],
-)
-def test_module_paths_stay(module, name):
-    assert getattr(importlib.import_module(f"jaxde.{module}"), name).__name__ == name

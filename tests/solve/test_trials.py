@@ -190,11 +190,13 @@ def test_after_a_kill_only_the_evaluation_under_way_is_repeated(tmp_path):
     with open(f"{path}.journal", "a") as journal:
         journal.write("\n[10, [[0.5")
     expected = jaxde.minimize(unbroken.objective, box(2), algorithm=DE, max_evals=200)
-    for _ in range(2):
+    for times in (1, 2):
         result = jaxde.minimize(
             resumed.objective, box(2), algorithm=DE, max_evals=200, checkpoint=path
         )
-        np.testing.assert_allclose(resumed.points, unbroken.points[136:], rtol=1e-14)
+        # Each call begins by checking two stored points.
+        assert len(resumed.points) == 64 + 2 * times
+        np.testing.assert_allclose(resumed.points[2:66], unbroken.points[136:], rtol=1e-14)
         assert (result.nfev, result.fun) == (200, pytest.approx(expected.fun))
     assert list(tmp_path.iterdir()) == [path]
 
@@ -218,8 +220,9 @@ def test_a_checkpoint_keeps_the_values_before_a_crash(tmp_path, asynchronous, cr
     with pytest.raises(OSError, match="licence"):
         solve()
     result = solve()
-    assert (result.nfev, len(recorder.values), result.fun) == (90, 90, min(recorder.values))
-    with pytest.raises(ValueError, match="another key"):
+    assert (result.nfev, result.fun) == (90, min(recorder.values))
+    assert len(recorder.values) == 90 + (1 if crash_at == 6 else 2)  # Stored points are checked.
+    with pytest.raises(ValueError, match="key changed"):
         solve(key=1)
 
 

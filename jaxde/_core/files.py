@@ -1,0 +1,55 @@
+"""Files that one process at a time replaces whole."""
+
+import contextlib
+import glob
+import os
+import shutil
+from collections.abc import Iterator
+from pathlib import Path
+
+
+@contextlib.contextmanager
+def sole_writer(path: Path) -> Iterator[None]:
+    """Lock a path, and clear away what a killed writer has left. A kill releases the lock."""
+    import filelock
+
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"The folder of {path} does not exist.")
+    marker = path.with_name(f".{path.name}.lock")
+    lock = filelock.FileLock(marker)
+    busy = f"Another run is writing {path}. Wait for it to end, or give each run a path of its own."
+    try:
+        lock.acquire(timeout=0)
+    except filelock.Timeout:
+        raise RuntimeError(busy) from None
+    try:
+        if not marker.exists():  # Its last holder has removed it since it was opened here.
+            raise RuntimeError(busy)
+        _remove_drafts(path)
+        yield
+    finally:
+        with contextlib.suppress(OSError):  # Windows removes it on release.
+            marker.unlink()
+        lock.release()
+
+
+def write_whole(path: Path, data: bytes) -> None:
+    """Replace a file on disk, so that it holds either the old data or all of the new."""
+    draft = path.with_name(f".{path.name}.draft")
+    try:
+        with draft.open("wb") as file:
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _remove_drafts(path: Path) -> None:
+    for name in (path.name, f"{path.name}.journal"):
+        path.with_name(f".{name}.draft").unlink(missing_ok=True)
+    # Up to commit 0d04f63, a draft had a temporary folder of its own.
+    for folder in path.parent.glob(f".{glob.escape(path.name)}.{'[a-z0-9_]' * 8}"):
+        if folder.is_dir() and set(os.listdir(folder)) <= {"state"}:
+            shutil.rmtree(folder)
