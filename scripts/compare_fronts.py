@@ -1,13 +1,18 @@
-"""Compare jaxde.pareto with pymoo and pygmo on ZDT (two objectives) and DTLZ (three).
+"""Compare jaxde.pareto with pymoo and pygmo on ZDT, DTLZ and problems with constraints.
 
     python scripts/compare_fronts.py quality FOLDER [--runs 30] [--peer-runs 30]
+    python scripts/compare_fronts.py constrained FOLDER [--runs 30] [--peer-runs 30]
     python scripts/compare_fronts.py speed [--problems zdt/1 dtlz/2]
 
-Every optimizer has its default settings, 100 members and 25,000 evaluations, in float64.
+Every optimizer has its default settings and 100 members, in float64. ZDT (two objectives) and DTLZ
+(three) get 25,000 evaluations.
 
 `quality` prints the median hypervolumes, and jaxde's wins and losses by the rank-sum test at the
 5% level. The objectives are scaled so that the true front spans [0, 1], and the reference point is
 1.1 in each. pymoo takes seconds per run, so its fronts are kept in FOLDER and are not made again.
+
+`constrained` does the same against NSGA-II on pymoo's constrained problems, which both call, with
+20,000 evaluations. The best points of all runs of both stand in for the true front.
 
 `speed` prints the time of a single run, without compiling, as wall-clock and as CPU time.
 """
@@ -19,6 +24,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 import jax
+import moocore
 import numpy as np
 import pandas as pd
 import pygmo
@@ -34,12 +40,41 @@ from jaxde import analysis, benchmarks
 # ZDT5 is left out: its variables are bits, which the peers' default operators do not handle.
 PROBLEMS = [f"zdt/{n}" for n in (1, 2, 3, 4, 6)] + [f"dtlz/{n}" for n in range(1, 8)]
 PYMOO = {"pymoo NSGA-II": NSGA2, "pymoo GDE3": GDE3}
-MEMBERS, MAX_EVALS = 100, 25_000
+MEMBERS, MAX_EVALS, MAX_EVALS_IF_CONSTRAINED = 100, 25_000, 20_000
+# The default's settings were chosen on the first list.
+TUNING = ["osy", "tnk", "welded_beam", "carside", "ctp2", "mw3", "mw5"]
+CONFIRMING = ["bnh", "srn", "truss2d", "ctp1", "ctp6", "mw1", "mw7", "mw11", "c2dtlz2"]
 
 
 def run_pymoo(peer: str, name: str, seed: int) -> np.ndarray:
     problem, algorithm = get_problem(name.replace("/", "")), PYMOO[peer](pop_size=MEMBERS)
-    return pymoo.optimize.minimize(problem, algorithm, ("n_eval", MAX_EVALS), seed=seed).F
+    budget = MAX_EVALS_IF_CONSTRAINED if problem.has_constraints() else MAX_EVALS
+    front = pymoo.optimize.minimize(problem, algorithm, ("n_eval", budget), seed=seed).F
+    return np.empty((0, problem.n_obj)) if front is None else front
+
+
+def from_pymoo(name: str) -> jaxde.Problem:
+    """One of pymoo's problems, whose functions get a whole population in one callback."""
+    problem = get_problem(name)
+
+    def output(kind: str, length: int) -> Callable[[jax.Array], jax.Array]:
+        def call(x: np.ndarray) -> np.ndarray:
+            with np.errstate(all="ignore"):
+                values = problem.evaluate(
+                    np.reshape(x, (-1, problem.n_var)), return_values_of=[kind]
+                )
+            return values.reshape(*x.shape[:-1], length)
+
+        shape = jax.ShapeDtypeStruct((length,), np.float64)
+        return lambda x: jax.pure_callback(
+            lambda x: call(np.asarray(x)), shape, x, vmap_method="expand_dims"
+        )
+
+    return jaxde.Problem(
+        output("F", problem.n_obj),
+        jaxde.Bounds(problem.xl, problem.xu),
+        constraints=output("G", problem.n_ieq_constr),
+    )
 
 
 def run_pygmo(name: str, seed: int) -> np.ndarray:
@@ -92,6 +127,25 @@ def quality(options: argparse.Namespace) -> None:
         print("Against {}: {} wins, {} ties, {} losses.".format(peer, *counts))
 
 
+def constrained(options: argparse.Namespace) -> None:
+    rows = {}
+    for name in options.problems:
+        problem, fronts = from_pymoo(name), []
+        for seed in range(options.runs):
+            front = jaxde.pareto(problem, key=seed, max_evals=MAX_EVALS_IF_CONSTRAINED)
+            fronts.append(np.asarray(front.fun)[np.asarray(front.mask)])
+        for seed in range(options.peer_runs):
+            fronts.append(stored_front(options.folder, "pymoo NSGA-II", name, seed))
+        best = moocore.filter_dominated(np.vstack(fronts))
+        low, span = best.min(axis=0), np.ptp(best, axis=0)
+        volumes = [analysis.hypervolume(front, low + 1.1 * span) / span.prod() for front in fronts]
+        ours, theirs = np.array(volumes[: options.runs]), volumes[options.runs :]
+        medians, worst = (np.median(ours), np.median(theirs)), (ours.min(), min(theirs))
+        rows[name] = [*medians, medians[0] / medians[1], *worst, outcome(ours, theirs)]
+    columns = ["jaxde", "NSGA-II", "ratio", "jaxde's worst", "NSGA-II's worst", "outcome"]
+    print(pd.DataFrame(rows, columns).T.to_string(float_format="{:.4f}".format))
+
+
 def seconds(run: Callable[[int], object], repeats: int) -> np.ndarray:
     """The median wall-clock time and CPU time of a run."""
     times = []
@@ -122,11 +176,15 @@ def main() -> None:
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     commands = parser.add_subparsers(required=True)
-    for command, problems in ((quality, PROBLEMS), (speed, ["zdt/1", "zdt/4", "dtlz/1", "dtlz/2"])):
+    for command, choices, problems in (
+        (quality, PROBLEMS, PROBLEMS),
+        (constrained, None, TUNING + CONFIRMING),
+        (speed, PROBLEMS, ["zdt/1", "zdt/4", "dtlz/1", "dtlz/2"]),
+    ):
         subparser = commands.add_parser(command.__name__)
-        subparser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=problems)
+        subparser.add_argument("--problems", nargs="+", choices=choices, default=problems)
         subparser.set_defaults(command=command)
-        if command is quality:
+        if command is not speed:
             subparser.add_argument("folder", type=Path)
             subparser.add_argument("--runs", type=int, default=30)
             subparser.add_argument("--peer-runs", type=int, default=30)

@@ -1,5 +1,6 @@
 """Non-dominated sorting and pruning in plain NumPy, with everything recomputed at each step."""
 
+import moocore
 import numpy as np
 
 
@@ -31,6 +32,16 @@ def shifted(scaled):
     ]
 
 
+def area(scaled):
+    """What the hypervolume loses without each point. Those at the ends are always kept."""
+    whole = moocore.hypervolume(scaled, ref=2)
+    losses = [
+        whole - moocore.hypervolume(np.delete(scaled, row, axis=0), ref=2)
+        for row in range(len(scaled))
+    ]
+    return np.where((scaled == scaled.max(axis=0)).any(axis=1), np.inf, losses)
+
+
 def survivors(values, count, pruning):
     chosen = []
     for front in fronts(values):
@@ -38,7 +49,8 @@ def survivors(values, count, pruning):
             break
         low, span = values[front].min(axis=0), np.ptp(values[front], axis=0)
         while len(chosen) + len(front) > count:
-            room = {"crowding": crowding, "shifted": shifted}[pruning]((values[front] - low) / span)
+            measure = {"crowding": crowding, "shifted": shifted, "area": area}[pruning]
+            room = measure((values[front] - low) / span)
             front = np.delete(front, np.argmin(room)).tolist()
         chosen += front
     return sorted(chosen)

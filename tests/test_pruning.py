@@ -64,7 +64,9 @@ def test_crowding_is_never_nan(values):
     assert np.all(np.asarray(crowding(values)) >= 0)
 
 
-@pytest.mark.parametrize(("method", "count"), [("crowding", 2), ("crowding", 3), ("shifted", 3)])
+@pytest.mark.parametrize(
+    ("method", "count"), [("crowding", 2), ("crowding", 3), ("shifted", 3), ("area", 2)]
+)
 def test_pruning_equals_recomputing_everything_after_each_removal(method, count):
     for seed, kept in enumerate([8, 12, 20, 25, 29, 30, 40]):
         values = near_a_front(seed, count)
@@ -76,6 +78,7 @@ def test_pruning_equals_recomputing_everything_after_each_removal(method, count)
 @pytest.mark.parametrize("method", pruning.PRUNINGS)
 @given(values=AWKWARD, count=st.integers(0, 40))
 def test_the_right_number_survive_and_none_is_dominated_by_one_that_was_cut(method, values, count):
+    values = values[:, :2] if method == "area" else values
     chosen = np.asarray(survivors(values, np.ones(40, bool), count, method))
     assert chosen.sum() == min(count, (~np.isnan(values).any(axis=1)).sum())
     assert not np.isnan(values[chosen]).any()

@@ -12,13 +12,14 @@ from jaxde._core.random import Sampler
 from jaxde._core.state import State
 from jaxde._problem.vectors import require_one_length
 from jaxde.algorithms.de import DE
+from jaxde.algorithms.plan import Optimizer
 from jaxde.operators.mutation import Strategy
 from jaxde.operators.pruning import PRUNINGS, survivors
 from jaxde.operators.selection import Trials
 
 
 class GDE3(DE):
-    """Generalized differential evolution 3, the default of `jaxde.pareto`.
+    """Generalized differential evolution 3, on which the default of `jaxde.pareto` is built.
 
     Trials are built as in `DE`. A trial u then meets its parent x:
 
@@ -42,7 +43,7 @@ class GDE3(DE):
             variables are strongly coupled.
         strategy: As in `DE`, but without the bases that need a single best point.
         repair: As in `DE`.
-        pruning: How room is measured in step 3: "crowding" or "shifted", as described in
+        pruning: How room is measured in step 3: "crowding", "shifted" or "area", as described in
             `operators.pruning.survivors`. By default it is "crowding" for two objectives and
             "shifted" for more, where crowding distance spreads points poorly.
 
@@ -81,13 +82,22 @@ class GDE3(DE):
                 "Leave updating and accept_ties at their defaults."
             )
 
+    def for_state(self, rows: int, planned_evals: int | None) -> Optimizer:
+        # Imported late, since the default is built on this class.
+        from jaxde.algorithms.auto_front import AutoFront
+
+        # A state of the default also holds models of the constraints, which must be carried along.
+        if planned_evals is None or type(self) is not GDE3:
+            return self
+        return AutoFront(**vars(self), is_plain=True)
+
     def absorb(self, state: State, trials: Trials, rng: Sampler) -> State:
         parents, offspring = state.members, trials.members
         if parents.objectives is None or offspring.objectives is None:
             return super().absorb(state, trials, rng)
         old, new = parents.objectives, offspring.objectives
         require_one_length(old.shape[1], new.shape[1])
-        comparable = _feasible(parents) & _feasible(offspring)
+        comparable = feasible(parents) & feasible(offspring)
         replaces = jnp.where(comparable, (new <= old).all(axis=1), _no_worse(offspring, parents))
         joins = comparable & ~replaces & ~dominates(old, new)
         members = offspring.where(trials.live & replaces, parents)
@@ -95,10 +105,12 @@ class GDE3(DE):
 
     def _cut_back(self, members: Members, offspring: Members, joins: Bool[Array, " n"]) -> Members:
         """Choose as many as there are members, from them and the feasible offspring that join."""
-        pool, size, feasible = members.concatenate(offspring), len(joins), _feasible(members)
+        pool, size = members.concatenate(offspring), len(joins)
         assert pool.objectives is not None
         pruning = self.pruning or ("crowding" if pool.objectives.shape[1] == 2 else "shifted")
-        kept = survivors(pool.objectives, jnp.concatenate([feasible, joins]), size, pruning)
+        kept = survivors(
+            pool.objectives, jnp.concatenate([feasible(members), joins]), size, pruning
+        )
         rows, joined = row_numbers(size), joins.sum(dtype=jnp.int32)
         chosen = jax.lax.sort(jnp.where(kept, row_numbers(2 * size), 2 * size))[:size]
         # If too few are feasible, the least violating of the others fill the rows that are left.
@@ -106,7 +118,7 @@ class GDE3(DE):
         return pool.take(jnp.where(chosen < 2 * size, chosen, others))
 
 
-def _feasible(members: Members) -> Bool[Array, " n"]:
+def feasible(members: Members) -> Bool[Array, " n"]:
     """Which members the ranking accepts, and have no NaN among their objectives."""
     valid = ~jnp.isnan(members.value)
     return valid if members.infeasibility is None else valid & (members.infeasibility <= 0)

@@ -3,6 +3,8 @@
 Every array keeps its shape: a set of members is a mask over the rows.
 """
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
@@ -16,7 +18,7 @@ from jaxde._core.sorting import argsort
 
 __all__ = ["PRUNINGS", "crowding_distances", "nondominated_ranks", "survivors"]
 
-PRUNINGS = ("crowding", "shifted")
+PRUNINGS = ("crowding", "shifted", "area")
 # Above the bits of every distance: the room of the only member left, and that of a removed one.
 _ALONE, _REMOVED = 2**31 - 2, 2**31 - 1
 
@@ -40,17 +42,24 @@ def survivors(objectives: Objectives, among: Mask, count: Count, pruning: str = 
             least |max(b - a, 0)| from a member a to another member b, with every objective scaled
             to the front's range (Li, Yang and Liu, 2014,
             https://doi.org/10.1109/TEVC.2013.2262178). That also removes a member that is only
-            just not dominated, and so keeps working with many objectives.
+            just not dominated, and so keeps working with many objectives. "area", for two
+            objectives, uses the area that no other member dominates. That removes members that lag
+            behind their neighbours, and leaves more of them where the front bends.
 
     Returns:
         Which rows are chosen.
     """
-    by_crowding = check.choice("pruning", pruning, PRUNINGS) == "crowding"
-    prune = _prune_by_crowding if by_crowding else _prune_by_shifted_distance
+    if check.choice("pruning", pruning, PRUNINGS) == "area" and objectives.shape[1] != 2:
+        raise ValueError(f'pruning="area" needs two objectives, not {objectives.shape[1]}.')
     ranks = nondominated_ranks(objectives, among, count)
     reached = ranks < len(ranks)
     last = ranks == jnp.where(reached, ranks, 0).max()
-    left = prune(_scaled(objectives, last), last, reached.sum(dtype=jnp.int32) - jnp.int32(count))
+    columns = scaled_objectives(objectives, last)
+    excess = reached.sum(dtype=jnp.int32) - jnp.int32(count)
+    if pruning == "shifted":
+        left = _prune_by_shifted_distance(columns, last, excess)
+    else:
+        left = _prune_by_gaps(_area if pruning == "area" else _crowding, columns, last, excess)
     return jnp.where(last, left, reached)
 
 
@@ -71,11 +80,11 @@ def crowding_distances(objectives: Objectives, front: Mask | None = None) -> Col
     objectives = 1.0 * jnp.asarray(objectives)
     valid = ~jnp.isnan(objectives).any(axis=1)
     front = valid if front is None else front & valid
-    columns = _scaled(objectives, front)
+    columns = scaled_objectives(objectives, front)
     return jnp.where(front, _crowding(columns, _neighbours(columns, front)), 0)
 
 
-def _scaled(objectives: Objectives, front: Mask) -> Float[Array, "objectives n"]:
+def scaled_objectives(objectives: Objectives, front: Mask) -> Float[Array, "objectives n"]:
     """One row per objective, in which the front's finite values span [0, 1] or are all 0."""
     halves = objectives.T / 2  # Their differences cannot overflow.
     counted = front[None] & jnp.isfinite(halves)
@@ -116,10 +125,25 @@ def _crowding(
     return distances
 
 
-def _prune_by_crowding(columns: Float[Array, "objectives n"], front: Mask, excess: Array) -> Mask:
+def _area(columns: Float[Array, "2 n"], neighbours: Int[Array, "2 2 n"]) -> Column:
+    ends = jnp.full(2, jnp.inf, columns.dtype)
+    width, height = (
+        take(jnp.concatenate([column, ends]), above) - column
+        for column, above in zip(columns, neighbours[1], strict=True)
+    )
+    is_end = jnp.isinf(width) | jnp.isinf(height)
+    return jnp.where(is_end, jnp.inf, jnp.where(is_end, 0, width) * jnp.where(is_end, 0, height))
+
+
+def _prune_by_gaps(
+    measure: Callable[[Array, Array], Column],
+    columns: Float[Array, "objectives n"],
+    front: Mask,
+    excess: Array,
+) -> Mask:
     def remove(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         left, neighbours, excess = carry
-        room = jnp.minimum(_crowding(columns, neighbours), jnp.finfo(columns.dtype).max)
+        room = jnp.minimum(measure(columns, neighbours), jnp.finfo(columns.dtype).max)
         row = jax.lax.argmin(jnp.where(left, room, jnp.inf), 0, jnp.int32)
         # Those who had the member as a neighbour inherit its own neighbour on that side.
         inherited = jax.lax.dynamic_index_in_dim(neighbours, row, axis=2)

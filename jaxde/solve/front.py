@@ -22,8 +22,9 @@ class Front(Node):
 
     Attributes:
         fun: The values of the objectives, bias included.
-        mask: Which rows are feasible and not dominated by another feasible row. A row that holds
-            NaN, or that is infinite in every objective, is never among them.
+        mask: Which rows are feasible and not dominated by another feasible row. Of rows with the
+            same point or the same values, only one is marked. A row that holds NaN, or that is
+            infinite in every objective, never is.
         violation: Each row's summed constraint violation; 0 if it is feasible.
     """
 
@@ -85,7 +86,10 @@ def make_front(space: Space, result: Result) -> Front:
     violation = violation if members.violation is None else xp.asarray(members.violation)
     usable = (violation == 0) & ~xp.isnan(values).any(axis=-1) & (values < np.inf).any(axis=-1)
     beaten = usable[..., :, None] & dominates(values[..., :, None, :], values[..., None, :, :])
-    mask = usable & ~beaten.any(axis=-2)
+    best, x = usable & ~beaten.any(axis=-2), space.decode(xp.asarray(members.x))
+    fun = values + xp.asarray(result.state.bias)[..., None, None]
+    # With noise, one point may have several values.
+    mask = best & ~_repeats(fun, best) & ~_repeats(x, best)
     order = xp.lexsort((values[..., 0], violation, ~mask))
 
     def arranged(array: Any) -> Any:
@@ -95,9 +99,18 @@ def make_front(space: Space, result: Result) -> Front:
 
     success = result.success & (mask & xp.isfinite(values).all(axis=-1)).any(axis=-1)
     return Front(
-        fun=arranged(values) + xp.asarray(result.state.bias)[..., None, None],
+        fun=arranged(fun),
         mask=arranged(mask),
         violation=arranged(violation),
-        _x=arranged(space.decode(xp.asarray(members.x))),
+        _x=arranged(x),
         _result=result.unchecked(success=success),
     )
+
+
+def _repeats(rows: Any, among: Any) -> Any:
+    """Which rows equal an earlier one of those `among` them."""
+    xp = array_module((rows, among))
+    numbers = xp.arange(among.shape[-1])
+    earlier = xp.broadcast_to(numbers[:, None] < numbers[None], (*among.shape, len(numbers)))
+    same = (rows[..., :, None, :] == rows[..., None, :, :]).all(axis=-1)
+    return (same & earlier & among[..., :, None]).any(axis=-2)

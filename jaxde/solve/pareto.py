@@ -12,7 +12,8 @@ from jaxde._core import checks as check
 from jaxde._core.settings import search_settings
 from jaxde._core.state import State
 from jaxde._problem.problem import Problem
-from jaxde.algorithms import GDE3, Method, Optimizer
+from jaxde.algorithms import Method, Optimizer
+from jaxde.algorithms.auto_front import AutoFront
 from jaxde.solve.control import Control
 from jaxde.solve.devices import host_device
 from jaxde.solve.front import Front, make_front
@@ -139,7 +140,7 @@ def _with_several_objectives(problem: Problem, n_objectives: int | None) -> Prob
 
 def _chosen(algorithm: Method | None) -> Method:
     if algorithm is None:
-        return GDE3()
+        return AutoFront()
     check.instance("algorithm", algorithm, Optimizer, "jaxde.GDE3()")
     if not isinstance(algorithm, Method):
         raise ValueError(

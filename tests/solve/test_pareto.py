@@ -289,6 +289,10 @@ def test_it_lowers_for_accelerators_and_passes_the_strict_checks(pruning):
         (lambda: solve(algorithm=GDE3(strategy="best/1/bin")), "cannot use the strategy best"),
         (lambda: solve(algorithm=GDE3(center=jaxde.CenterMember())), "cannot use a center"),
         (lambda: solve(algorithm=GDE3(updating="immediate")), "all trials at once"),
+        (
+            lambda: jaxde.pareto(lambda x: x, box(3), algorithm=GDE3(pruning="area")),
+            "needs two objectives, not 3",
+        ),
         (lambda: GDE3(pruning="crowded"), "mean 'crowding'"),
     ],
 )
