@@ -49,3 +49,21 @@ def decimal_mark(entries: Iterable[tuple[str, str]], delimiter: str) -> str:
             "or decimal=','."
         )
     return "."
+
+
+def require_clear_counts(entries: Iterable[tuple[str, str]], decimal: str) -> None:
+    """Refuse a count such as "100.000", unless another count shows that they all have decimals.
+
+    The other numbers of the file cannot settle it, since a count has no need of a decimal mark.
+    """
+    marked = [
+        (place, text, parse(text, _OTHER[decimal]))
+        for place, text in entries
+        if decimal in text and "e" not in text.lower() and parse(text, decimal) is not None
+    ]
+    if marked and all(grouped is not None for _, _, grouped in marked):
+        place, text, grouped = marked[0]
+        raise ValueError(
+            f"{place}: {text!r} could be {parse(text, decimal):g} or {grouped:.0f}. Write counts "
+            "without a separator."
+        )

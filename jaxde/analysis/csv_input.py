@@ -9,8 +9,8 @@ from pathlib import Path
 import pandas as pd
 
 from jaxde._core import checks as check
-from jaxde.analysis import _escape, _numbers, _runs
-from jaxde.analysis._layouts import SYNONYMS, read_sheet
+from jaxde.analysis import _doubts, _escape, _numbers, _runs
+from jaxde.analysis._layouts import SYNONYMS, Sheet, read_sheet
 
 _TRUTH = {
     **dict.fromkeys(["true", "t", "yes", "y", "1", "1.0", "wahr", "vrai", "verdadero"], True),
@@ -67,9 +67,14 @@ def read_csv(
         return zip(places, sheet.columns[column], strict=True)
 
     numeric = [column for column in sheet.columns if column not in (*_NAMES, "success")]
-    decimal = decimal or _numbers.decimal_mark(
-        (entry for column in numeric for entry in entries(column)), sheet.delimiter
-    )
+    if decimal is None:
+        decimal = _numbers.decimal_mark(
+            (entry for column in numeric for entry in entries(column)), sheet.delimiter
+        )
+        counts = [column for column in numeric if column in _LEAST_COUNT]
+        _numbers.require_clear_counts(
+            (entry for column in counts for entry in entries(column)), decimal
+        )
     table = pd.DataFrame(
         {name: [_value(name, *entry, decimal) for entry in entries(name)] for name in sheet.columns}
     )
@@ -82,6 +87,7 @@ def read_csv(
         table["problem"] = table["problem"].where(numbers.isna(), f"{suite}/f" + numbers)
     if "algorithm" not in table:
         table["algorithm"] = algorithm or Path(path).stem
+    _require_runs(path, sheet, table)
     if "run" not in table:
         table["run"] = table.groupby(_runs.CELL).cumcount()
     repeated = table.duplicated([*_runs.CELL, "run"])
@@ -96,6 +102,18 @@ def read_csv(
     if "success" not in table:
         table["success"] = (table[["fun", "error"]].abs() < math.inf).any(axis=1)
     return table[[column for column in SYNONYMS if column in table]]
+
+
+def _require_runs(path: object, sheet: Sheet, table: pd.DataFrame) -> None:
+    """Refuse a row that sums up other rows."""
+    alone = ~table.duplicated(_runs.CELL, keep=False)
+    for column in (name for name in _NAMES if name in sheet.columns):
+        names = set(sheet.columns[column])
+        for line, name, is_alone in zip(sheet.lines, sheet.columns[column], alone, strict=True):
+            if len(names) > 1 and _doubts.is_summary(name, names, alone=is_alone):
+                raise ValueError(
+                    f"{path}, line {line}: {name!r} looks like a summary. Delete that row."
+                )
 
 
 def _value(column: str, place: str, text: str, decimal: str) -> str | float:
