@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 import unicodedata
 from collections.abc import Iterator
 from pathlib import Path
@@ -87,6 +88,7 @@ def read_csv(
         table["problem"] = table["problem"].where(numbers.isna(), f"{suite}/f" + numbers)
     if "algorithm" not in table:
         table["algorithm"] = algorithm or Path(path).stem
+    _require_one_spelling(path, sheet, table)
     _require_runs(path, sheet, table)
     if "run" not in table:
         table["run"] = table.groupby(_runs.CELL).cumcount()
@@ -102,6 +104,20 @@ def read_csv(
     if "success" not in table:
         table["success"] = (table[["fun", "error"]].abs() < math.inf).any(axis=1)
     return table[[column for column in SYNONYMS if column in table]]
+
+
+def _require_one_spelling(path: object, sheet: Sheet, table: pd.DataFrame) -> None:
+    """Refuse a problem that one algorithm's runs spell in two ways, which would split them."""
+    spellings: dict[tuple[str, str], str] = {}
+    for line, name, algorithm in zip(sheet.lines, table.problem, table.algorithm, strict=True):
+        # Full-width letters, a terminal's colours, letter case and a final period do not count.
+        plain = re.sub(r"\x1b\[[\d;]*m", "", unicodedata.normalize("NFKC", str(name)))
+        first = spellings.setdefault((plain.casefold().rstrip("."), algorithm), name)
+        if first != name:
+            raise ValueError(
+                f"{path}, line {line}: the problem {name!r} is {first!r} on an earlier line. "
+                "Spell them alike, or give them clearly different names."
+            )
 
 
 def _require_runs(path: object, sheet: Sheet, table: pd.DataFrame) -> None:

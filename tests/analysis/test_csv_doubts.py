@@ -52,6 +52,12 @@ def test_a_count_that_may_have_a_thousands_separator(read, rows, delimiter):
         read(f"problem;dim;error;nfev\n{rows}\n".replace(";", delimiter))
 
 
+@pytest.mark.parametrize("name", ["F1", "f1.", "\uff46\uff11", "\x1b[32mf1\x1b[0m"])
+def test_a_second_spelling_makes_no_second_problem(read, name):
+    with pytest.raises(ValueError, match=r"line 6: the problem .* is 'f1' on an earlier line"):
+        read(f"{RUNS}{name},10,0.6\n")
+
+
 def test_counts_with_decimals(read):
     with pytest.raises(ValueError, match=r"line 2, column 'dim': .* could be 1 or 1000"):
         read("problem,dim,error\nf1,1.000,0.5\n")
