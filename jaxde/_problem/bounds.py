@@ -10,8 +10,10 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from jaxde._core.pytree import Node, array_module, is_traced, static
+from jaxde._problem.labels import by_name, is_pandas
 from jaxde._problem.layout import Layout, as_arrays
 from jaxde._problem.outputs import Numbers
+from jaxde._problem.pairs import USAGE, limits_of_pairs
 from jaxde._problem.variables import coordinates_of, holds_variables, is_variable
 
 
@@ -19,7 +21,8 @@ class Bounds(Node):
     """Lower and upper limits, as arrays or as pytrees of arrays.
 
     The objective receives points with the structure of `lower`. A variable whose limits are
-    equal is fixed. Arrays of float32 make the search float32; otherwise it follows JAX's setting.
+    equal is fixed. A pandas Series is a vector, to whose labels other Series are matched.
+    Arrays of float32 make the search float32; otherwise it follows JAX's setting.
 
     Args:
         lower: The least value of each variable. One number stands for all of them.
@@ -45,15 +48,14 @@ class Bounds(Node):
             raise ValueError("Bounds needs both lower and upper limits, but one is None.")
         if holds_variables((lower, upper)):
             raise TypeError("Pass named variables in place of bounds, without jaxde.Bounds.")
-        written = lower, upper
-        lower, upper = as_arrays(lower), as_arrays(upper)
-        layout = max(Layout.of(lower), Layout.of(upper), key=_detail).written_as(*written)
-        for leaf in jax.tree.leaves((lower, upper)):
+        arrays = as_arrays(lower, "lower"), as_arrays(upper, "upper")
+        layout = max(map(Layout.of, arrays), key=_detail).of_limits(lower, upper)
+        for leaf in jax.tree.leaves(arrays):
             is_complex = hasattr(leaf, "dtype") and np.iscomplexobj(leaf)
             is_plain = isinstance(leaf, int | float | np.generic)
             if is_complex or (isinstance(leaf, numbers.Number) and not is_plain):
                 raise TypeError(f"The limits must be ints, floats or arrays of them, not {leaf!r}.")
-        self._fill(layout, lower, upper, log, _float_dtype((lower, upper)))
+        self._fill(layout, lower, upper, log, _float_dtype(arrays))
 
     def _fill(self, layout: Layout, lower: Any, upper: Any, log: Any, dtype: DTypeLike) -> None:
         if layout.size == 0:
@@ -119,30 +121,20 @@ class Bounds(Node):
 
 def as_bounds(bounds: Any) -> Bounds:
     """Read `Bounds`, `scipy.optimize.Bounds`, one (min, max) pair per variable, or named ones."""
-    usage = (
-        "one (min, max) pair per variable, such as [(-5, 5)] * 10, jaxde.Bounds(lower, upper), or "
-        "a dict of variables such as jaxde.Real(0, 1)"
-    )
     if isinstance(bounds, Bounds):
         return bounds
-    if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
-        return Bounds(np.atleast_1d(bounds.lb), np.atleast_1d(bounds.ub))
+    if hasattr(bounds, "lb") and hasattr(bounds, "ub") and not is_pandas(bounds):
+        ends = bounds.lb, bounds.ub
+        return Bounds(*(end if is_pandas(end) else np.atleast_1d(end) for end in ends))
     if bounds is None:
-        raise ValueError(f"bounds is missing: every coordinate needs a range. Give {usage}.")
+        raise ValueError(f"bounds is missing: every coordinate needs a range. Give {USAGE}.")
     if isinstance(bounds, zip):
         bounds = list(bounds)
+    if is_pandas(bounds) and bounds.ndim == 1 and holds_variables(bounds.tolist()):
+        bounds = by_name("bounds", bounds)
     if holds_variables(bounds):
         return _from_variables(bounds)
-    if not isinstance(bounds, list | tuple | np.ndarray | jax.Array) or np.isscalar(bounds):
-        raise TypeError(f"bounds must be {usage}, not {bounds!r}.")
-    if isinstance(bounds, list | tuple):
-        for index, pair in enumerate(bounds):
-            if not _is_pair(pair):
-                raise ValueError(f"bounds must be {usage}, but coordinate {index} has {pair!r}.")
-    pairs = array_module(bounds).asarray(bounds)
-    if pairs.ndim != 2 or pairs.shape[1] != 2:
-        raise ValueError(f"bounds must be {usage}, but its shape is {pairs.shape}.")
-    return Bounds(pairs[:, 0], pairs[:, 1])
+    return Bounds(*limits_of_pairs(bounds))
 
 
 def _from_variables(tree: Any) -> Bounds:
@@ -153,7 +145,7 @@ def _from_variables(tree: Any) -> Bounds:
         tuple(part and np.broadcast_shapes(part.lower.shape, part.upper.shape) for part in parts),
         tuple(None if part else leaf for part, (_, leaf) in zip(parts, named, strict=True)),
         tuple(part and part.kind for part in parts),
-    ).written_as(tree)
+    ).written_as(tree, is_variable, [part.labels if part else () for part in parts])
     lower, upper, log = (
         jax.tree.unflatten(treedef, [getattr(part, name, False) for part in parts])
         for name in ("lower", "upper", "log")
@@ -186,12 +178,6 @@ def _shortest(limit: Any) -> str:
     """Six digits, or as many as it takes to show the number."""
     number, short = np.asarray(limit)[()], f"{limit:g}"
     return short if number.dtype.type(short) == number else str(number)
-
-
-def _is_pair(pair: Any) -> bool:
-    if isinstance(pair, list | tuple):
-        return len(pair) == 2 and not any(limit is None or isinstance(limit, str) for limit in pair)
-    return np.shape(pair) == (2,)
 
 
 def _detail(layout: Layout) -> tuple[int, int]:

@@ -10,6 +10,7 @@ import numpy as np
 from jax.tree_util import Partial
 
 from jaxde._core import checks as check
+from jaxde._problem.key_order import hold_order, release_order
 
 
 class HostFunction:
@@ -115,17 +116,23 @@ def _is_data(leaf: Any) -> bool:
 
 
 def hold_constants(tree: Any) -> Any:
-    """Move the leaves that JAX cannot trace into the structure of a pytree."""
-    return jax.tree.map(lambda leaf: leaf if _is_data(leaf) else Constant(leaf), tree)
+    """Move what JAX cannot trace into a pytree's structure: such leaves, and the order of keys."""
+    return jax.tree.map(lambda leaf: leaf if _is_data(leaf) else Constant(leaf), hold_order(tree))
+
+
+def held_args(args: tuple[Any, ...]) -> tuple[Any, ...]:
+    """`hold_constants` with plain sorted dicts, which is the form that a study's ids describe."""
+    return hold_constants(jax.tree.map(lambda leaf: leaf, args))
 
 
 def release_constants(tree: Any) -> Any:
     """Undo `hold_constants`."""
-    return jax.tree.map(
+    released = jax.tree.map(
         lambda leaf: leaf.value if isinstance(leaf, Constant) else leaf,
         tree,
         is_leaf=lambda leaf: isinstance(leaf, Constant),
     )
+    return release_order(released)
 
 
 def as_partial(name: str, function: Any) -> Partial:

@@ -11,7 +11,9 @@ from jax.tree_util import Partial
 
 from jaxde._core import checks as check
 from jaxde._core.pytree import Node, array_module, is_traced
-from jaxde._problem.callables import as_partial, hold_constants, host_part, release_constants
+from jaxde._problem.callables import as_partial, held_args, host_part, release_constants
+from jaxde._problem.key_order import KeyOrder
+from jaxde._problem.labels import Labels, aligned, labels_of
 from jaxde._problem.outputs import Numbers, constraint_values, real_array
 
 EQUALITY_TOLERANCE = 1e-4
@@ -46,12 +48,19 @@ class Constraint(Node):
     _finite: _Finite = dataclasses.field(
         default=_Finite((), ()), init=False, repr=False, compare=False, metadata={"static": True}
     )
+    _key_order: KeyOrder = dataclasses.field(
+        default=KeyOrder(), init=False, repr=False, compare=False, metadata={"static": True}
+    )
+    _labels: Labels = dataclasses.field(
+        default=(), init=False, repr=False, compare=False, metadata={"static": True}
+    )
 
     def __post_init__(self) -> None:
         function = as_partial("A constraint", self.function)
         args = self.args if type(self.args) is tuple else (self.args,)
-        lower = real_array("A constraint's lower limit must be", self.lower)
-        upper = real_array("A constraint's upper limit must be", self.upper)
+        labels = self._labels or labels_of(self.lower, self.upper)
+        lower = _limit("A constraint's lower limit", self.lower, labels)
+        upper = _limit("A constraint's upper limit", self.upper, labels)
         if lower.size > 1 and upper.size > 1:
             if _without_ones(lower.shape) == _without_ones(upper.shape):
                 lower = lower.reshape(upper.shape)
@@ -66,12 +75,15 @@ class Constraint(Node):
             lower=lower.astype(float),
             upper=upper.astype(float),
             tolerance=check.number("tolerance", self.tolerance, 0),
-            args=args if host_part(function) else hold_constants(args),
+            args=args if host_part(function) else held_args(args),
+            _key_order=KeyOrder.of(args),
             _finite=_Finite(_finite(lower), _finite(upper)),
+            _labels=labels,
         )
 
     def replace(self, **changes: Any) -> Self:
         """Return a checked copy with some fields changed."""
+        changes.setdefault("args", arguments_at(self, None)[1:])
         node = super().replace(**changes)
         same_limits = not changes.keys() & {"lower", "upper"}
         return node.unchecked(_finite=self._finite) if same_limits else node
@@ -100,12 +112,18 @@ def equality(
 def arguments_at(constraint: Constraint, x: Any) -> tuple[Any, ...]:
     """What a constraint's function is called with."""
     on_host = host_part(constraint.function)  # type: ignore[arg-type]
-    return x, *(constraint.args if on_host else release_constants(constraint.args))
+    args = constraint.args if on_host else release_constants(constraint.args)
+    return x, *constraint._key_order.restored(args)
 
 
 def values_at(constraint: Constraint, x: Any) -> Numbers:
     """Call a constraint's function at one point."""
-    return constraint_values(constraint.function(*arguments_at(constraint, x)))
+    return checked_values(constraint, constraint.function(*arguments_at(constraint, x)))
+
+
+def checked_values(constraint: Constraint, output: object) -> Numbers:
+    """What a constraint's function returned, as numbers in the order of its limits."""
+    return constraint_values(output, constraint._labels)
 
 
 def distances(constraint: Constraint, values: Numbers) -> Numbers:
@@ -142,6 +160,10 @@ def margins(constraint: Constraint, values: Numbers) -> Numbers:
         margin = xp.where(unlimited, -1.0, sign * (value - xp.where(unlimited, 0.0, limit)))
         parts.append(xp.where(xp.isnan(value), xp.inf, margin))
     return xp.concatenate(parts)
+
+
+def _limit(name: str, given: Any, labels: Labels) -> Numbers:
+    return real_array(f"{name} must be", aligned(name, given, labels))
 
 
 def _aligned(constraint: Constraint, values: Numbers) -> tuple[Numbers, Numbers, Numbers]:

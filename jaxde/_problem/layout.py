@@ -5,6 +5,7 @@ import functools
 import itertools
 import math
 from collections import OrderedDict
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -12,7 +13,10 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from jaxde._core.pytree import array_module, is_traced
+from jaxde._problem.key_order import IsLeaf, written_structure
 from jaxde._problem.kinds import ChoiceKind, IntegerKind, Kind, PermutationKind
+from jaxde._problem.labels import Labels, aligned, by_name, is_pandas, labels_of
+from jaxde._problem.outputs import real_array
 
 
 def _is_numeric(value: Any) -> bool:
@@ -28,13 +32,21 @@ def _is_list_of_numbers(value: Any) -> bool:
     )
 
 
-def as_arrays(tree: Any) -> Any:
-    """Turn the lists of numbers in a pytree into arrays."""
-    return jax.tree.map(
-        lambda leaf: array_module(leaf).asarray(leaf) if _is_list_of_numbers(leaf) else leaf,
-        tree,
-        is_leaf=_is_list_of_numbers,
-    )
+def as_arrays(tree: Any, name: str) -> Any:
+    """Turn the lists of numbers and the pandas objects in a pytree into arrays."""
+
+    def convert(leaf: Any) -> Any:
+        if is_pandas(leaf):
+            return _numbers(name, leaf, ())
+        return array_module(leaf).asarray(leaf) if _is_list_of_numbers(leaf) else leaf
+
+    return jax.tree.map(convert, tree, is_leaf=_is_list_of_numbers)
+
+
+def _numbers(name: str, value: Any, labels: Labels) -> np.ndarray:
+    """A pandas object's numbers, in the order of the labels."""
+    array = aligned(name, value, labels)
+    return np.asarray(real_array(f"{name} must be", array) if array.dtype == object else array)
 
 
 def _keeps_order(tree: Any) -> bool:
@@ -58,6 +70,8 @@ class Layout:
         constants: Those leaves, which are carried along.
         kinds: For named variables, what each leaf is. Empty for plain arrays.
         keeps_order: Whether the flat vector has the order in which the user wrote the leaves.
+        written: The structure with the keys of its dicts in the user's order.
+        labels: For each leaf, the labels of the pandas object that gave its limits.
     """
 
     treedef: Any
@@ -65,6 +79,9 @@ class Layout:
     constants: tuple[Any, ...]
     kinds: tuple[Kind | None, ...] = ()
     keeps_order: bool = dataclasses.field(default=False, init=False, repr=False, compare=False)
+    # Fields outside the constructor are no part of a study's stored ids.
+    written: Any = dataclasses.field(default=None, init=False, repr=False)
+    labels: tuple[Labels, ...] = dataclasses.field(default=(), init=False, repr=False)
 
     @classmethod
     def of(cls, tree: Any) -> "Layout":
@@ -73,10 +90,24 @@ class Layout:
         shapes = tuple(np.shape(leaf) if _is_numeric(leaf) else None for leaf in leaves)
         return cls(treedef, shapes, tuple(None if _is_numeric(leaf) else leaf for leaf in leaves))
 
-    def written_as(self, *trees: Any) -> "Layout":
-        """A copy that knows whether the user wrote these pytrees in the flat vector's order."""
+    def written_as(self, tree: Any, is_leaf: IsLeaf, labels: Sequence[Labels]) -> "Layout":
+        """A copy that knows the order of the keys in the user's pytree, and each leaf's labels."""
         layout = dataclasses.replace(self)
-        object.__setattr__(layout, "keeps_order", _keeps_order(trees))
+        vars(layout).update(
+            keeps_order=_keeps_order(tree),
+            written=written_structure(tree, is_leaf),
+            labels=tuple(labels) if any(labels) else (),
+        )
+        return layout
+
+    def of_limits(self, *limits: Any) -> "Layout":
+        """`written_as` the first of the limits that has this structure."""
+        whole = [t for t in limits if jax.tree.structure(t, _is_list_of_numbers) == self.treedef]
+        leaves = zip(*map(self.treedef.flatten_up_to, whole), strict=True)
+        layout = self.written_as(
+            whole[0], _is_list_of_numbers, [labels_of(*each) for each in leaves]
+        )
+        vars(layout).update(keeps_order=_keeps_order(limits))
         return layout
 
     @functools.cached_property
@@ -128,8 +159,8 @@ class Layout:
 
     def spread(self, name: str, tree: Any) -> Any:
         """Flatten one value per coordinate. One scalar stands for all, or for all of its leaf."""
-        xp = array_module(tree)
-        tree = as_arrays(tree) if not self.kinds or self._is_flat_list(tree) else tree
+        xp, tree = array_module(tree), self._matched(name, tree)
+        tree = as_arrays(tree, name) if not self.kinds or self._is_flat_list(tree) else tree
         if _is_numeric(tree) and np.shape(tree) == ():
             return xp.broadcast_to(xp.asarray(tree), (self.size,))
         if _is_numeric(tree) and np.shape(tree) == (self.size,):
@@ -160,6 +191,7 @@ class Layout:
 
     def flatten(self, name: str, tree: Any) -> Any:
         """Flatten a point, or points with leading axes, to the shape (..., size)."""
+        tree = self._matched(name, tree)
         if self.kinds:
             parts = zip(self.kinds, self._leaves(name, tree), _paths(self.treedef), strict=True)
             leaves: list[Any] = [
@@ -168,7 +200,7 @@ class Layout:
         else:
             if np.ma.is_masked(tree):
                 raise ValueError(f"{name} must not hold masked values.")
-            tree = array_module(tree).asarray(tree) if self.is_vector else as_arrays(tree)
+            tree = array_module(tree).asarray(tree) if self.is_vector else as_arrays(tree, name)
             leaves = self._leaves(name, tree)
         xp, pieces = array_module(leaves), list[Any]()
         for leaf, shape in zip(leaves, self.shapes, strict=True):
@@ -188,11 +220,11 @@ class Layout:
         if self.kinds:
             parts = zip(self.kinds, leaves, _paths(self.treedef), strict=True)
             leaves = [kind.value(leaf, f"x{path}") if kind else leaf for kind, leaf, path in parts]
-        return self.treedef.unflatten(leaves)
+        return self._built(leaves)
 
     def arrange(self, flat: Any) -> Any:
         """Put one number per coordinate into the structure, whatever the kinds."""
-        return self.treedef.unflatten(self._pieces(flat))
+        return self._built(self._pieces(flat))
 
     def describe(self, index: int) -> str:
         """Name a coordinate of the flat vector as the user would: x[3], x['w'][0, 1]."""
@@ -222,6 +254,28 @@ class Layout:
             for shape, where, constant in parts
         ]
 
+    def _built(self, leaves: list[Any]) -> Any:
+        return (self.written or self.treedef).unflatten(leaves)
+
+    def _matched(self, name: str, tree: Any) -> Any:
+        """Turn pandas objects into dicts where the bounds have names, and elsewhere into arrays."""
+        if not any(map(is_pandas, jax.tree.leaves(tree))):
+            return tree
+        if is_pandas(tree) and isinstance(named := self._built(list(self.shapes)), dict):
+            given = by_name(name, tree)
+            if given.keys() != named.keys():
+                raise ValueError(f"{name} must have the labels {list(named)}, not {list(given)}.")
+            named.update(given)
+            tree = named
+        try:
+            leaves = self.treedef.flatten_up_to(tree)
+        except (ValueError, TypeError):
+            return as_arrays(tree, name)  # It may be one flat vector.
+        for index, (leaf, path) in enumerate(zip(leaves, _paths(self.treedef), strict=True)):
+            if is_pandas(leaf) and not (self.kinds and isinstance(self.kinds[index], ChoiceKind)):
+                leaves[index] = _numbers(name + path, leaf, self.labels and self.labels[index])
+        return self.treedef.unflatten(leaves)
+
     def _is_flat_list(self, tree: Any) -> bool:
         return _is_list_of_numbers(tree) and jax.tree.structure(tree) != self.treedef
 
@@ -238,10 +292,10 @@ class Layout:
         """The structure, with the shape of what user code sees of each leaf."""
         kinds = self.kinds or (None,) * len(self.shapes)
         pairs = zip(kinds, self.shapes, strict=True)
-        return self.treedef.unflatten([() if isinstance(k, ChoiceKind) else s for k, s in pairs])
+        return self._built([() if isinstance(k, ChoiceKind) else s for k, s in pairs])
 
     def _mismatch(self, name: str, tree: Any) -> ValueError:
-        expected, given = self._outline(), jax.tree.map(np.shape, as_arrays(tree))
+        expected, given = self._outline(), jax.tree.map(np.shape, as_arrays(tree, name))
         return ValueError(f"{name} must have the shape of the bounds, {expected}, not {given}.")
 
 

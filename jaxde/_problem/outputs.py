@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxde._core.pytree import array_module, is_traced
+from jaxde._problem.labels import Labels, aligned, require_row_order
 
 Numbers = Float[np.ndarray, "..."] | Float[Array, "..."]
 
@@ -35,6 +36,7 @@ def objective_values(output: object, shape: tuple[int, ...]) -> Numbers:
     if output is None or isinstance(output, tuple | dict | str):
         hint = _USE_PARETO if isinstance(output, tuple) else ""
         raise TypeError(f"The objective must return {expected}, not {type(output).__name__}.{hint}")
+    require_row_order("The objective's values", output)
     values = real_array("The objective must return", output)
     if values.shape != shape and (shape or values.size != 1):
         hint = "" if shape else " If it takes a whole batch of points, pass batched=True."
@@ -58,6 +60,8 @@ def objective_vectors(output: object, batch: tuple[int, ...], length: int | None
             shapes = [part.shape for part in parts]
             raise ValueError(f"{rule}, not a {type(output).__name__} of the shapes {shapes}.")
         output = array_module(parts).stack(parts, axis=-1)
+    if batch:
+        require_row_order("The objective's values", output)
     values = real_array("The objective must return", output)
     if values.shape in (batch, (*batch, 1)):
         raise ValueError(
@@ -68,8 +72,9 @@ def objective_vectors(output: object, batch: tuple[int, ...], length: int | None
     return values
 
 
-def constraint_values(output: object) -> Numbers:
-    """What a constraint returned for one point: numbers of any shape."""
+def constraint_values(output: object, labels: Labels = ()) -> Numbers:
+    """What a constraint returned for one point: numbers of any shape, in its limits' order."""
+    output = aligned("A constraint's values", output, labels)
     if output is None:
         raise TypeError("A constraint must return a number or an array, not None.")
     return real_array("A constraint must return", output, boolean_error=_BOOLEAN_CONSTRAINT)
@@ -85,6 +90,7 @@ def told_values(name: str, given: object, shape: tuple[int, ...]) -> Float[np.nd
     """
     if _needs_no_check(given, shape):
         return np.array(given)
+    require_row_order(name, given)
     boolean_error = _BOOLEAN_VIOLATION if name.startswith("violation") else None
     values = np.asarray(real_array(f"{name} must be", given, boolean_error=boolean_error))
     if values.shape != shape and (shape or values.size != 1):

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from dataclasses import KW_ONLY
+from dataclasses import KW_ONLY, field
 from typing import Any, Self
 
 import jax
@@ -13,9 +13,10 @@ from jaxde._core import checks as check
 from jaxde._core.pytree import Node, is_traced, static
 from jaxde._core.random import as_key
 from jaxde._problem.bounds import Bounds, as_bounds
-from jaxde._problem.callables import as_partial, hold_constants, host_part, release_constants
+from jaxde._problem.callables import as_partial, held_args, host_part, release_constants
 from jaxde._problem.constraints import as_constraints
 from jaxde._problem.host import Call, Convert, call_all
+from jaxde._problem.key_order import KeyOrder
 from jaxde._problem.outputs import objective_values, objective_vectors
 from jaxde._problem.space import Space
 from jaxde._problem.stand_ins import call_afresh, full_precision
@@ -71,6 +72,9 @@ class Problem(Node):
     n_objectives: int | None = static(default=1, kw_only=True)
     name: str = static(default="", kw_only=True)
     traits: frozenset[str] = static(default=frozenset(), kw_only=True)
+    _key_order: KeyOrder = field(
+        default=KeyOrder(), init=False, repr=False, compare=False, metadata={"static": True}
+    )
 
     def __post_init__(self) -> None:
         self._set(
@@ -84,8 +88,9 @@ class Problem(Node):
             batched=check.flag("batched", self.batched),
             traits=frozenset(self.traits),
         )
+        self._set(_key_order=KeyOrder.of(self.args))
         if not self.on_host:
-            self._set(args=hold_constants(self.args))
+            self._set(args=held_args(self.args))
         if self.optimum is not None:
             self._set(optimum=check.number("optimum", self.optimum))
         if self.chunk_size is not None:
@@ -114,6 +119,7 @@ class Problem(Node):
     def replace(self, **changes: Any) -> Self:
         """Return a checked copy with some fields changed."""
         layout = self.bounds.layout
+        changes.setdefault("args", written_args(self))
         if layout.discrete is not None:
             changes.setdefault("integrality", None)
         elif self.integrality is not None and not layout.keeps_order:
@@ -173,11 +179,11 @@ class Problem(Node):
         """The objective's calls for flat points of shape (n, dim), and the rows of each."""
         size = (self.chunk_size or len(points)) if self.batched else 1
         parts = [range(row, min(row + size, len(points))) for row in range(0, len(points), size)]
-        calls = []
+        calls, args = [], self._key_order.restored(self.args)
         for part in parts:
             rows = slice(part.start, part.stop) if self.batched else part.start
             arguments = self._arguments(
-                points[rows].copy(), None if keys is None else keys[rows], self.args
+                points[rows].copy(), None if keys is None else keys[rows], args
             )
             calls.append(Call(arguments, self._converter((len(part),) * self.batched)))
         return parts, calls
@@ -200,8 +206,7 @@ class Problem(Node):
 
     def _batch_values(self, points: jax.Array, keys: jax.Array | None) -> jax.Array:
         def value(flat: jax.Array, key: jax.Array | None) -> jax.Array:
-            args = self.args if self.on_host else release_constants(self.args)
-            output = call_afresh(self.objective, *self._arguments(flat, key, args))
+            output = call_afresh(self.objective, *self._arguments(flat, key, written_args(self)))
             return jnp.asarray(self._converter(flat.shape[:-1])(output), flat.dtype)
 
         return value(points, keys) if self.batched else jax.vmap(value)(points, keys)
@@ -212,6 +217,12 @@ class Problem(Node):
         chunks = jax.tree.map(lambda array: array[rows.reshape(-1, size)], (points, keys))
         values = jax.lax.map(lambda chunk: self._batch_values(*chunk), chunks)
         return values.reshape(-1, *values.shape[2:])[: len(points)]
+
+
+def written_args(problem: Problem) -> tuple[Any, ...]:
+    """The objective's `args` as the user gave them."""
+    args = problem.args if problem.on_host else release_constants(problem.args)
+    return problem._key_order.restored(args)
 
 
 UNTRACEABLE = (

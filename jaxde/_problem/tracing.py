@@ -19,8 +19,9 @@ from jax.tree_util import Partial
 from jaxde._core.pytree import is_traced
 from jaxde._problem import draws, programs
 from jaxde._problem.callables import as_partial, hold_constants, release_constants
+from jaxde._problem.constraints import arguments_at
 from jaxde._problem.indices import check_indices
-from jaxde._problem.problem import Problem
+from jaxde._problem.problem import Problem, written_args
 from jaxde._problem.stand_ins import full_precision, unseen, with_stand_ins
 
 
@@ -40,12 +41,12 @@ def traced_problem(problem: Problem, rows: int = 2) -> Problem:
     if problem.stochastic:
         example.append(jax.ShapeDtypeStruct(batch, jax.eval_shape(_key).dtype))
     objective = traced_function(
-        Partial(_with_args, problem.objective, problem.args), *example, role="objective"
+        Partial(_with_args, problem.objective, written_args(problem)), *example, role="objective"
     )
     constraints = [
         each.unchecked(
             function=traced_function(
-                Partial(_with_args, each.function, each.args),
+                Partial(_with_args, each.function, arguments_at(each, None)[1:]),
                 _points(problem, ()),
                 role="constraint",
             ),

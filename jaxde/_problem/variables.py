@@ -1,6 +1,7 @@
 """Named variables of mixed kinds. A dict, or any pytree, of them takes the place of bounds."""
 
 import abc
+import dataclasses
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ from jax.typing import ArrayLike
 from jaxde._core import checks as check
 from jaxde._core.pytree import Node, is_traced, static
 from jaxde._problem.kinds import ChoiceKind, IntegerKind, Kind, PermutationKind
+from jaxde._problem.labels import Labels, aligned, labels_of
 from jaxde._problem.outputs import Numbers, real_array
 
 
@@ -21,6 +23,7 @@ class Coordinates(NamedTuple):
     lower: Numbers
     upper: Numbers
     log: bool = False
+    labels: Labels = ()
 
 
 class Variable(Node, abc.ABC):
@@ -34,9 +37,17 @@ class _Range(Variable):
     lower: ArrayLike
     upper: ArrayLike
     log: bool = static(default=False, kw_only=True)
+    _labels: Labels = dataclasses.field(
+        default=(), init=False, repr=False, metadata={"static": True}
+    )
 
     def __post_init__(self) -> None:
-        name = type(self).__name__
+        name, labels = type(self).__name__, self._labels or labels_of(self.lower, self.upper)
+        self._set(
+            lower=aligned(f"The lower limits of {name}", self.lower, labels),
+            upper=aligned(f"The upper limits of {name}", self.upper, labels),
+            _labels=labels,
+        )
         lower, upper = self._limits()
         self._set(log=check.flag("log", self.log))
         if lower.ndim and upper.ndim and lower.shape != upper.shape:
@@ -67,7 +78,7 @@ class Real(_Range):
     """
 
     def _coordinates(self) -> Coordinates:
-        return Coordinates(Kind(), *self._limits(), self.log)
+        return Coordinates(Kind(), *self._limits(), self.log, self._labels)
 
 
 class Integer(_Range):
@@ -86,7 +97,7 @@ class Integer(_Range):
                 raise ValueError(f"Integer needs whole limits, not ({self.lower}, {self.upper}).")
 
     def _coordinates(self) -> Coordinates:
-        return Coordinates(IntegerKind(), *self._limits(), self.log)
+        return Coordinates(IntegerKind(), *self._limits(), self.log, self._labels)
 
 
 class Choice(Variable):
@@ -103,7 +114,7 @@ class Choice(Variable):
         >>> space = {"word": Choice(["three", "one", "seven"]), "times": Integer(1, 4)}
         >>> length = jaxde.host_objective(lambda p: len(p["word"] * p["times"]))
         >>> jaxde.minimize(length, space).x
-        {'times': 1, 'word': 'one'}
+        {'word': 'one', 'times': 1}
     """
 
     _kind: ChoiceKind = static()

@@ -1,0 +1,81 @@
+"""Bounds written as one (min, max) pair per variable, and what may be mistaken for them."""
+
+import re
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxde._core.pytree import array_module, is_traced
+from jaxde._problem.labels import is_pandas
+
+USAGE = (
+    "one (min, max) pair per variable, such as [(-5, 5)] * 10, jaxde.Bounds(lower, upper), or "
+    "a dict of variables such as jaxde.Real(0, 1)"
+)
+_SIDES = (
+    re.compile(r"(?i)(min|minimum|lower|low|lo|lb)([ _]?(bound|limit|value))?"),
+    re.compile(r"(?i)(max|maximum|upper|high|hi|ub)([ _]?(bound|limit|value))?"),
+)
+
+
+def limits_of_pairs(bounds: Any) -> tuple[Any, Any]:
+    """The lower and the upper limits in a list, an array or a pandas object of pairs."""
+    if is_pandas(bounds):
+        return _limits_of_table(bounds)
+    if not isinstance(bounds, list | tuple | np.ndarray | jax.Array):
+        raise TypeError(f"bounds must be {USAGE}, not {bounds!r}.")
+    if isinstance(bounds, list | tuple):
+        for index, pair in enumerate(bounds):
+            if not _is_pair(pair):
+                raise _no_pairs(f"coordinate {index} has {pair!r}", len(bounds))
+    pairs = array_module(bounds).asarray(bounds)
+    if pairs.ndim != 2 or pairs.shape[1] != 2:
+        raise _no_pairs(f"its shape is {pairs.shape}", len(pairs) if pairs.ndim else 0)
+    if len(pairs) == 2 and not is_traced(pairs) and pairs.dtype.kind in "iuf":
+        _require_one_reading(bounds, pairs)
+    return pairs[:, 0], pairs[:, 1]
+
+
+def _require_one_reading(written: Any, pairs: np.ndarray) -> None:
+    """Two pairs look like the (lower, upper) that `scipy.optimize.curve_fit` takes."""
+    fixes_all = isinstance(written[0], list) and np.all(pairs[:, 0] == pairs[:, 1])
+    if (isinstance(written, tuple) or fixes_all) and np.all(pairs[0] < pairs[1]):
+        first, second = pairs.tolist()
+        raise ValueError(
+            f"bounds can be read in two ways. If {first} are the lower limits and {second} the "
+            f"upper ones, as in curve_fit, write jaxde.Bounds({first}, {second}). If each is one "
+            f"variable's (min, max), write the list {[tuple(first), tuple(second)]}."
+        )
+
+
+def _no_pairs(fault: str, length: int) -> ValueError:
+    hint = (
+        " If these are the lower limits and then the upper ones, as in curve_fit, write "
+        "jaxde.Bounds(lower, upper)."
+    )
+    return ValueError(f"bounds must be {USAGE}, but {fault}.{hint if length == 2 else ''}")
+
+
+def _limits_of_table(table: Any) -> tuple[Any, Any]:
+    """Two Series. Columns or rows with names such as "min" and "max" are found by name."""
+    if table.ndim == 1:
+        ends = limits_of_pairs(table.tolist())
+        lower, upper = (type(table)(end, table.index) for end in ends)
+        return lower, upper
+    for frame in (table, table.T):
+        lower, upper = ([n for n in frame.columns if side.fullmatch(str(n))] for side in _SIDES)
+        if len(lower) == len(upper) == 1:
+            return frame[lower[0]], frame[upper[0]]
+    if table.shape[1] != 2:
+        raise ValueError(
+            "A DataFrame of bounds needs one row per variable, and just two columns or the "
+            f"columns 'min' and 'max', but it has {list(table.columns)}."
+        )
+    return table.iloc[:, 0], table.iloc[:, 1]
+
+
+def _is_pair(pair: Any) -> bool:
+    if isinstance(pair, list | tuple):
+        return len(pair) == 2 and not any(limit is None or isinstance(limit, str) for limit in pair)
+    return np.shape(pair) == (2,)
