@@ -140,7 +140,7 @@ class _Iterate(NamedTuple):
 class _Attempt(NamedTuple):
     solution: Solution
     near: Float[Array, ""]
-    count: Int[Array, ""]
+    number: Int[Array, ""]
 
 
 def solve_conditions(conditions: Conditions) -> Solution:
@@ -159,11 +159,11 @@ def solve_conditions(conditions: Conditions) -> Solution:
         )
         doubtful = (newton.distances < before.near) & (newton.gaps > newton.resolution)
         farthest = jnp.max(jnp.where(doubtful & ~newton.is_tied, newton.distances, 0))
-        return _Attempt(newton.judge(last), farthest / _NEARER, before.count + 1)
+        return _Attempt(newton.judge(last), farthest / _NEARER, before.number + 1)
 
     first = _Attempt(newton.failure(), jnp.asarray(_NEAR, conditions.found.dtype), jnp.int32(0))
     return jax.lax.while_loop(
-        lambda now: ~now.solution.is_minimum & (now.near > 0) & (now.count < _MOST_ATTEMPTS),
+        lambda now: ~now.solution.is_minimum & (now.near > 0) & (now.number < _MOST_ATTEMPTS),
         attempt,
         vary_together(first, conditions),
     ).solution

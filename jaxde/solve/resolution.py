@@ -20,7 +20,7 @@ _MARGIN = 4
 
 
 class _Probe(NamedTuple):
-    count: Int[Array, ""]
+    number: Int[Array, ""]
     moves: Float[Array, " dim"]
     outputs: Float[Array, "dim k"]
     least: Float[Array, " dim"]
@@ -53,13 +53,13 @@ def least_seen_moves(
         predicted = slopes * (last.moves - moves)[:, None]
         error = jnp.abs(last.outputs - outputs - predicted)
         agrees = (error <= _MISMATCH * jnp.abs(predicted)) & jnp.isfinite(predicted)
-        seen = jnp.all(agrees | ~watched, axis=1) & (last.count > 0)
+        seen = jnp.all(agrees | ~watched, axis=1) & (last.number > 0)
         least = jnp.where(seen, _MARGIN * jnp.abs(last.moves), last.least)
-        return _Probe(last.count + 1, moves, outputs, least)
+        return _Probe(last.number + 1, moves, outputs, least)
 
     def goes_on(last: _Probe) -> Bool[Array, ""]:
         may_gain = matters & (_SHRINKING * jnp.abs(last.moves) > smallest)
-        return (last.count < _MOST_PROBES) & may_gain.any()
+        return (last.number < _MOST_PROBES) & may_gain.any()
 
     start = _Probe(jnp.int32(0), largest, jnp.zeros_like(slopes), jnp.abs(largest))
     return jax.lax.while_loop(goes_on, probe, vary_together(start, x, slopes)).least
