@@ -48,7 +48,7 @@ def _children(held: _Held) -> tuple[list[tuple[DictKey, Any]], _Form]:
 
 
 jax.tree_util.register_pytree_with_keys(_Held, _children, _Held.of)
-jax.tree_util.register_pytree_with_keys(_Stencil, _children, _Form.filled)
+jax.tree_util.register_pytree_with_keys(_Stencil, _children, _Form.filled)  # type: ignore[arg-type]
 
 
 def hold_order(tree: Any) -> Any:
