@@ -1,6 +1,5 @@
 """Generations in the library's compiled loop, for functions that a trace can stand for."""
 
-import functools
 import warnings
 
 import jax
@@ -20,6 +19,7 @@ from jaxde.compat._algorithm import SciPyDE
 from jaxde.compat._cube import Cube
 from jaxde.compat._functions import Functions
 from jaxde.compat._population import Tolerance
+from jaxde.solve.kept import kept_jit
 from jaxde.solve.loop import Run, Search
 from jaxde.solve.stopping import Status, StoppingRules
 
@@ -52,13 +52,12 @@ class Compiled(Node):
 
     def values(self, x: Rows) -> Values:
         """The objective at each row."""
-        return np.array([_call(self.value, point) for point in x], float)
+        return _at_rows(self.value, x)
 
     def violations(self, x: Rows) -> Values:
         """The summed violation at each row."""
-        return np.array([_call(self.violation, p) if self.violation else 0 for p in x], float)
+        return _at_rows(self.violation, x) if self.violation else np.zeros(len(x))
 
-    @functools.partial(jax.jit, static_argnums=6)
     def advance(
         self,
         algorithm: SciPyDE,
@@ -95,6 +94,10 @@ def agree(traced: Values, plain: Values, usual: Values) -> bool:
     return bool(np.isclose(traced, plain, 1e-13, np.nan_to_num(slack), equal_nan=True).all())
 
 
-@jax.jit
+def _at_rows(function: Partial, x: Rows) -> Values:
+    call = kept_jit(_call, function)
+    return np.array([call(function, point) for point in x], float)
+
+
 def _call(function: Partial, x: Float[Array, " dim"]) -> Float[Array, ""]:
     return function(x)

@@ -1,7 +1,6 @@
 """One run. It starts on the host, and moves to the compiled loop once that is known to be safe."""
 
 import dataclasses
-import functools
 import time
 from collections.abc import Callable
 from typing import Any
@@ -18,6 +17,7 @@ from jaxde.compat._functions import Functions
 from jaxde.compat._population import Population, Tolerance
 from jaxde.operators.mutation import Strategy, mutate
 from jaxde.solve import engines
+from jaxde.solve.kept import kept_jit
 from jaxde.solve.stopping import Status
 
 # Ctrl-C is noticed between segments of the compiled loop.
@@ -59,6 +59,7 @@ class Search:
         self.may_compile = self._snapshot is not None
         self._base = Strategy.parse(self.algorithm.strategy).base
         self._steps = _GROWTH
+        self._draw = kept_jit(_draw, (self.algorithm, self.population.x), static_argnums=2)
         # A burst computes all its generations, however few of them are asked for.
         self._in_bursts = not self.is_stepwise and engines.usable_devices()[0].platform != "cpu"
         self._evaluate_members()
@@ -72,9 +73,9 @@ class Search:
             return
         began, steps, functions = time.monotonic(), min(most, self._steps), self.functions
         state = self.population.as_state(bool(functions.constraints))
-        run = self.compiled.advance(
-            self.algorithm, self.cube, self.tolerance, state, steps, self._in_bursts
-        )
+        problem = self.compiled, self.algorithm, self.cube
+        advance = kept_jit(Compiled.advance, problem, static_argnums=6)
+        run = advance(*problem, self.tolerance, state, steps, self._in_bursts)
         state, self.converged = jax.device_get(run.state), bool(run.status == Status.STOPPED)
         self.population.load(state)
         self.nit += int(state.nit)
@@ -205,7 +206,7 @@ class Search:
 
     def _host_generation(self) -> None:
         population = self.population
-        population.stream, draws = _draw(self.algorithm, population.stream, population.x.shape)
+        population.stream, draws = self._draw(self.algorithm, population.stream, population.x.shape)
         draws = Draws._make(map(np.asarray, draws))._replace(F=float(draws.F))
         size = len(population.x)
         width = 1 if self.algorithm.is_sequential else size
@@ -250,6 +251,5 @@ def _first_stream(seed: jax.Array) -> Stream:
     return Stream.from_key(jax.random.wrap_key_data(seed, impl="threefry2x32"))
 
 
-@functools.partial(jax.jit, static_argnums=2)
 def _draw(algorithm: SciPyDE, stream: Stream, shape: tuple[int, int]) -> tuple[Stream, Draws]:
     return stream.advance(), algorithm.draw(shape, stream.sampler())

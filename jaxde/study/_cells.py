@@ -5,6 +5,7 @@ the algorithm's settings. Its `id` names its stored rows and depends on all that
 Both are part of the stored format: the same study must give the same ones in every release.
 """
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Iterator
@@ -18,6 +19,7 @@ from jax.extend.core import jaxprs_in_params
 from jaxde._problem.constraints import Constraint, arguments_at
 from jaxde._problem.problem import Problem
 from jaxde._problem.programs import arrays_in
+from jaxde._problem.stand_ins import call_afresh, with_stand_ins
 from jaxde.algorithms import Optimizer
 from jaxde.algorithms.plan import Context
 from jaxde.study._algorithms import describe, user_code
@@ -143,16 +145,23 @@ def _content(problem: Problem, dtype: str) -> tuple[Any, bool]:
         return None, True
 
     def evaluate(problem: Problem, points: jax.Array) -> Any:
+        # With one stand-in for all functions, an array that they share stays one constant.
+        functions = (problem.objective, *(each.function for each in problem.constraints))
+        return with_stand_ins(lambda *_: outputs(problem, points), functions)
+
+    def outputs(problem: Problem, points: jax.Array) -> Any:
         keys = jax.random.split(jax.random.key(0), len(points)) if problem.stochastic else None
         x = problem.bounds.layout.unflatten(points[0])
         return problem.values(points, keys), [_violation(each, x) for each in problem.constraints]
 
-    points = jax.ShapeDtypeStruct((2, problem.dim), np.dtype(dtype))
-    try:
-        with precision(dtype):
-            traced = jax.jit(evaluate).trace(problem, points)
+    # `minimize` searches in float32 what it cannot trace in float64.
+    for each in dict.fromkeys([dtype, "float32"]):
+        # Any error comes again when the cell runs, and is reported there.
+        with contextlib.suppress(Exception), precision(each):
+            traced = jax.jit(evaluate).trace(problem, jax.ShapeDtypeStruct((2, problem.dim), each))
             text = traced.lower(lowering_platforms=("cpu",)).as_text()
-    except Exception:  # The same error comes again when the cell runs, and is reported there.
+            break
+    else:
         return None, False
     # Unlike a jaxpr, the text is the same in every process. It holds the constants too, apart from
     # the large ones that newer versions of JAX pass as marked arguments.
@@ -171,7 +180,7 @@ def _calls_back(trace: Any) -> bool:
 
 def _violation(constraint: Constraint, x: Any) -> jax.Array:
     """The formula that stored ids were made with. Only its trace is used, so it must not change."""
-    output = jnp.asarray(constraint.function(*arguments_at(constraint, x)), float)
+    output = jnp.asarray(call_afresh(constraint.function, *arguments_at(constraint, x)), float)
     slack = jnp.where(constraint.lower == constraint.upper, constraint.tolerance, 0.0)
     lower, upper = constraint.lower - slack, constraint.upper + slack
     below = jnp.where(output < lower, lower, 0.0) - jnp.where(output < lower, output, 0.0)

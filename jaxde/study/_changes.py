@@ -14,8 +14,8 @@ from jaxde._core.noise import differing
 from jaxde._problem.constraints import distances, values_at
 from jaxde._problem.evaluation import evaluate_on_host
 from jaxde._problem.problem import Problem
-from jaxde._problem.tracing import traced_problem
-from jaxde.study._samples import POINTS, Samples, Watch
+from jaxde._problem.stand_ins import full_precision
+from jaxde.study._samples import POINTS, Samples, Watch, call_compiled
 from jaxde.study._store import ChunkFile
 
 # In ranges of the fresh values: what noise rarely does to a sample, and what it never does.
@@ -63,12 +63,12 @@ def scores(problem: Problem, x: list[list[float]], seed: int = 0) -> np.ndarray:
     if problem.on_host:
         value, violation, _ = evaluate_on_host(problem, points, keys)
     else:
-        value, violation = jax.device_get(_compiled_scores(traced_problem(problem), points, keys))
+        value, violation = call_compiled(_compiled_scores, problem, points, keys)
     violation = np.zeros(len(x)) if violation is None else violation
     return np.column_stack([value + problem.bias, violation]).astype(float)
 
 
-@jax.jit
+@full_precision()
 def _compiled_scores(problem: Problem, points: Any, keys: Any) -> Any:
     def violation(flat: jax.Array) -> Any:
         x = problem.bounds.layout.unflatten(flat)

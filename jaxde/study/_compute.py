@@ -19,7 +19,8 @@ from jaxde import solve
 from jaxde._core.state import State
 from jaxde._version import __version__
 from jaxde.algorithms import Optimizer
-from jaxde.solve import History, Result, Status
+from jaxde.solve import History, Result, Status, solving
+from jaxde.solve.control import Advancing, Control
 from jaxde.solve.engines import usable_devices
 from jaxde.study import _plan
 from jaxde.study._cells import Cell
@@ -52,12 +53,8 @@ def compute(chunk: Chunk, memory_limit: int) -> Outcome:
             watch = Watch(cell.problem)
             cell = dataclasses.replace(cell, problem=watch.problem)
         result = minimize(cell, chunk.runs, batch_size=batch_size(chunk, memory_limit))
-        if np.any(np.asarray(result.status) == Status.INTERRUPTED):
-            raise KeyboardInterrupt  # Runs that were cut short must not be stored.
         return _rows(chunk, result, watch)
     except Exception as error:
-        if isinstance(error.__context__, KeyboardInterrupt):
-            raise KeyboardInterrupt from None
         return Failure.of(error)
 
 
@@ -98,23 +95,54 @@ def _at_once(state: State) -> bool:
 
 def batch_size(chunk: Chunk, memory_limit: int) -> int:
     """The runs of a chunk that go side by side on each device of this machine."""
-    return _plan.batch_size(chunk.cell, len(chunk.runs), memory_limit, _plan.Machine.here())
+    machine = _plan.Machine.here()
+    size = _plan.batch_size(chunk.cell, len(chunk.runs), memory_limit, machine)
+    return size if machine.is_cpu else min(size, _plan.runs_that_fit_here(chunk.cell))
 
 
 def minimize(cell: Cell, runs: range, **options: Any) -> Result:
     """Make some runs of a cell, with further `options` of `jaxde.minimize`."""
     with precision(cell.dtype):
         return solve.minimize(
-            cell.problem,
-            algorithm=cell.algorithm,
-            key=jax.random.wrap_key_data(jnp.asarray(cell.key, np.uint32), impl="threefry2x32"),
-            runs=runs,
-            max_evals=cell.max_evals,
-            target_error=None if cell.problem.optimum is None else cell.target_error,
-            xtol=cell.xtol,
-            history=cell.history or None,
-            **options,
+            cell.problem, algorithm=cell.algorithm, **_call(cell, runs), **options
         )
+
+
+def rehearse(cell: Cell, runs: range, batch_size: int) -> None:
+    """Compile what these runs begin with, by making their first generation."""
+    with precision(cell.dtype):
+        control, unused = (
+            _OneSegment.checked(None, False, None),
+            dict.fromkeys(("x0", "stop", "state")),
+        )
+        solving.solve(
+            cell.problem,
+            cell.algorithm,
+            control,
+            batch_size=batch_size,
+            **_call(cell, runs),
+            **unused,
+        )
+
+
+class _OneSegment(Control):
+    """A callback could stop the runs too, but an accelerator has another loop for callbacks."""
+
+    def drive(self, pool: Advancing, *_: Any) -> Status:
+        if pool.retire():
+            pool.advance(1, self.deadline)
+        return Status.STOPPED
+
+
+def _call(cell: Cell, runs: range) -> dict[str, Any]:
+    return {
+        "key": jax.random.wrap_key_data(jnp.asarray(cell.key, np.uint32), impl="threefry2x32"),
+        "runs": runs,
+        "max_evals": cell.max_evals,
+        "target_error": None if cell.problem.optimum is None else cell.target_error,
+        "xtol": cell.xtol,
+        "history": cell.history or None,
+    }
 
 
 def _rows(chunk: Chunk, result: Result, watch: Watch | None = None) -> pa.Table:

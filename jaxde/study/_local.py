@@ -1,7 +1,6 @@
 """Computing chunks on this machine, while other threads compile what comes next."""
 
 import contextlib
-import warnings
 from collections.abc import Callable, Generator, Hashable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 
@@ -31,9 +30,7 @@ def outcomes(
         by_program.setdefault(program_of(batch[0].cell), []).append(batch)
     groups = list(by_program.values())
     repair_disk_cache()
-    with warnings.catch_warnings(), contextlib.ExitStack() as stack:
-        # `minimize` answers Ctrl-C with a warning and a result; a study must stop instead.
-        warnings.filterwarnings("error", "Interrupted")
+    with contextlib.ExitStack() as stack:
         compilers = ThreadPoolExecutor(min(machine.cores, _COMPILERS), "jaxde-compile")
         stack.callback(compilers.shutdown, cancel_futures=True)
         for start in range(0, len(groups), PROGRAMS_IN_MEMORY):
@@ -68,4 +65,4 @@ def _compile(group: list[list[Chunk]], memory_limit: int, settings: Settings) ->
         with settings.applied(), contextlib.suppress(Exception):
             size = _compute.batch_size(chunk, memory_limit)
             one_block = chunk.runs[: size * Machine.here().devices]
-            _compute.minimize(chunk.cell, one_block, batch_size=size, callback=lambda _: True)
+            _compute.rehearse(chunk.cell, one_block, size)

@@ -158,6 +158,15 @@ def batch_size(cell: Cell, runs: int, memory_limit: int, machine: Machine) -> in
     return max(1, min(1 << (share - 1).bit_length(), fitting))
 
 
+def runs_that_fit_here(cell: Cell) -> int:
+    """How many runs this process's accelerator can hold, with their objectives at work."""
+    # A fault comes again when the cell is computed, and is reported there.
+    with contextlib.suppress(Exception), precision(cell.dtype):
+        if not cell.problem.on_host:
+            return batch_size_for(cell.algorithm, cell.problem)
+    return 1
+
+
 def _chunk_length(cell: Cell, memory_limit: int, machine: Machine) -> int:
     if bytes_per_run(cell) > memory_limit:
         raise StudyError(
@@ -202,8 +211,11 @@ def side_by_side(chunks: Iterable[Chunk], memory_limit: int, machine: Machine) -
         alike.setdefault(key, []).append(chunk)
     batches = []
     for group in alike.values():
-        cell, runs = group[0].cell, len(group[0].runs)
-        size = 1 if cell.problem.on_host else max(1, memory_limit // (runs * bytes_per_run(cell)))
+        cell, size = group[0].cell, 1
+        # Cells share a loop through `vmap`, under which a callback does not keep float64.
+        if len(group) > 1 and not cell.calls_python:
+            fitting = min(memory_limit // bytes_per_run(cell), runs_that_fit_here(cell))
+            size = max(1, fitting // len(group[0].runs))
         batches += [group[start : start + size] for start in range(0, len(group), size)]
     return batches
 

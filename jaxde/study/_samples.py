@@ -16,10 +16,13 @@ import numpy as np
 from jax.tree_util import Partial
 
 from jaxde._problem.callables import HostFunction, host_part
+from jaxde._problem.callbacks import with_wide_callbacks
 from jaxde._problem.constraints import values_at
 from jaxde._problem.evaluation import evaluate_on_host
 from jaxde._problem.problem import Problem
-from jaxde._problem.tracing import traced_problem
+from jaxde._problem.stand_ins import full_precision
+from jaxde._problem.tracing import is_traced_function, traced_problem
+from jaxde.solve.kept import kept_jit
 
 POINTS = 4
 
@@ -44,7 +47,7 @@ class Samples(NamedTuple):
             evaluate_on_host(watch.problem, points, wrapped)
             outputs = watch.outputs()
         else:
-            outputs = np.asarray(_compiled_outputs(traced_problem(problem), points, wrapped), float)
+            outputs = np.asarray(call_compiled(_outputs, problem, points, wrapped), float)
         return cls(points.tolist(), keys, outputs.tolist())
 
     @classmethod
@@ -56,8 +59,20 @@ class Samples(NamedTuple):
         return cls.at(problem, [best, *np.asarray(others)], keys)
 
 
-@jax.jit
-def _compiled_outputs(problem: Problem, points: Any, keys: Any) -> jax.Array:
+def call_compiled(function: Callable[..., Any], problem: Problem, points: Any, keys: Any) -> Any:
+    """`function(problem, points, keys)`, in the precision that `minimize` would find for it."""
+    with jax.enable_x64(True):
+        traced = traced_problem(problem, len(points))
+        functions = [traced.objective, *(each.function for each in traced.constraints)]
+        is_traceable = all(map(is_traced_function, functions))
+        wide = with_wide_callbacks(traced, len(points)) if is_traceable else None
+    with jax.enable_x64(wide is not None):
+        traced = wide or traced_problem(problem, len(points))
+        return jax.device_get(kept_jit(function, traced)(traced, points, keys))
+
+
+@full_precision()
+def _outputs(problem: Problem, points: Any, keys: Any) -> jax.Array:
     """The objective's value and then the constraints' values, in a row for each point."""
 
     def constraints(flat: jax.Array) -> list[Any]:

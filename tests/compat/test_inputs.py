@@ -1,6 +1,7 @@
 """What users pass is read as SciPy reads it, or refused."""
 
 import functools
+import gc
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +10,8 @@ import pandas as pd
 import pytest
 from scipy import optimize
 
-from jaxde.compat import _compiled, differential_evolution
+from jaxde.compat import _search, differential_evolution
+from jaxde.solve import kept
 from tests.compat.samples import BOUNDS, bowl, host_bowl
 from tests.solve.test_accelerators import accelerator
 
@@ -41,14 +43,17 @@ def test_a_strategy_gets_the_kind_of_generator_that_scipy_passes(way, given):
 
 
 def test_with_a_callback_an_accelerator_computes_no_generation_in_vain(monkeypatch):
-    programs, advance = [], _compiled.Compiled.advance
+    programs = []
 
-    def lowered(*arguments):
-        program = advance.trace(*arguments).lower(lowering_platforms=("cuda",))
-        programs.append(program.as_text(debug_info=True))
-        raise EOFError
+    def lowering(function, problem, **settings):
+        def lower(*arguments):
+            traced = jax.jit(function, **settings).trace(*arguments)
+            programs.append(traced.lower(lowering_platforms=("cuda",)).as_text(debug_info=True))
+            raise EOFError
 
-    monkeypatch.setattr(_compiled.Compiled, "advance", lowered)
+        return lower
+
+    monkeypatch.setattr(_search, "kept_jit", lowering)
     for options in ({}, {"callback": print}, {"disp": True}):
         with accelerator(), pytest.raises(EOFError):
             solve(bowl, BOUNDS, updating="deferred", **options)
@@ -81,7 +86,7 @@ def test_arrays_that_are_edited_in_place_are_read_anew(without_x64):
         array += 1
 
 
-@pytest.mark.parametrize("size", [3])
+@pytest.mark.parametrize("size", [3, 70_000])
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["plain", "jit"])
 def test_an_index_out_of_range_is_an_error(wrap, size):
     objective = wrap(lambda x, groups: bowl(jnp.asarray(x)[groups]))
@@ -93,3 +98,16 @@ def test_an_index_out_of_range_is_an_error(wrap, size):
 def test_a_population_that_cannot_fit_is_refused(dim, popsize):
     with pytest.raises(ValueError, match="Lower popsize"):
         solve(bowl, np.tile([0, 1], (dim, 1)), popsize=popsize)
+
+
+@pytest.mark.slow
+def test_the_programs_of_earlier_problems_are_dropped(monkeypatch):
+    monkeypatch.setattr(kept, "_shelves", {})
+    monkeypatch.setattr(kept, "_FIRST_ROOM", 1)
+    backend, counts = jax.devices()[0].client, []
+    for length in range(2, 5):
+        options = {"args": (np.ones((length, 1)),), "maxiter": 1, "updating": "deferred"}
+        assert solve(bowl, BOUNDS, polish=False, **options).compiled
+        gc.collect()
+        counts.append(len(backend.live_executables()))
+    assert counts[-1] <= counts[1]

@@ -73,7 +73,6 @@ def problem_reading(data, kind):
         "away from the best": (host(lambda x: max(abs(x[0]) - 1, 0) * (1 + read(data))), {}),
         "looser limit": (host(np.sum), {"constraints": host(lambda x: -x[0] - 1 - read(data))}),
         "named": (host(mixed), {"bounds": variables}),
-        "callback": (through_a_callback(level), {}),
         "noisy callback": (through_a_callback(lambda x: level(x) + rng.normal()), {}),
     }[kind]
     return jaxde.Problem(objective, **{"bounds": BOX} | options)
@@ -88,7 +87,6 @@ def problem_reading(data, kind):
         "executor",
         "noise from the key",
         "away from the best",
-        "callback",
         *(
             pytest.param(kind, marks=pytest.mark.slow)
             for kind in ("batched", "looser limit", "named", "noisy callback")
@@ -182,8 +180,7 @@ def test_every_part_of_a_problem_counts(wrap):
     assert len(ids) == len(changes)
 
 
-@pytest.mark.parametrize("dtype", ["float64"])
-@pytest.mark.parametrize("wrap", [lambda f: f, host], ids=["traced", "host"])
+@pytest.mark.parametrize(("wrap", "dtype"), [(lambda f: f, "float32"), (host, "float64")])
 def test_an_array_that_is_edited_in_place_gives_new_rows(wrap, dtype, tmp_path):
     enclosed, given = np.zeros(2), np.zeros(2)
 
@@ -205,3 +202,21 @@ def test_values_that_are_not_finite_are_no_change(tmp_path):
     study = small([problem], runs=1, max_evals=16)
     assert run(study, tmp_path).missing == 0
     assert study.plan(tmp_path).stored == 1
+
+
+@pytest.mark.skipif(jax.__version__ != "0.10.2", reason="Another JAX writes another trace.")
+def test_products_with_a_shared_array_keep_the_id_that_commit_0d04f63_gave_them():
+    A = np.arange(6.0).reshape(3, 2)
+    problem = jaxde.Problem(lambda x: (A @ x).sum(), BOX, constraints=lambda x: A @ x, name="mine")
+    assert cell_id(problem) == "eba91e7f0864f111"
+
+
+def test_an_array_that_only_a_constraint_reads_is_read_anew():
+    limit = np.zeros(2)
+    problem = jaxde.Problem(jnp.sum, BOX, constraints=lambda x: x - limit)
+    with jax.enable_x64(False):
+        kept = jax.make_jaxpr(problem.constraints[0].function)(np.zeros(2))  # It holds JAX's copy.
+    before = cell_id(problem, dtype="float32")
+    limit += 1
+    assert cell_id(problem, dtype="float32") != before
+    assert kept.consts

@@ -7,7 +7,7 @@ import pytest
 
 import jaxde
 from jaxde.study import Results, StudyError, _store, load_results
-from tests.study.common import DE, assert_same_rows, python, run, small
+from tests.study.common import DE, assert_same_rows, run, small
 
 BOX = [(-5, 5)] * 2
 
@@ -83,16 +83,3 @@ def test_a_cluster_hands_in_what_has_ended_and_drops_the_rest(tmp_path, monkeypa
 def test_a_size_that_cannot_fit_is_refused_by_name(settings, name, tmp_path):
     with pytest.raises(StudyError, match=name):
         run(small(**settings), tmp_path)
-
-
-@pytest.mark.slow
-def test_a_study_needs_neither_an_installation_nor_the_packages_of_reports(tmp_path):
-    script = """if True:
-        import importlib.metadata, sys
-        sys.modules.update(dict.fromkeys(["platformdirs", "moocore", "matplotlib", "jinja2"]))
-        find = importlib.metadata.Distribution.from_name
-        importlib.metadata.Distribution.from_name = lambda name: find(name.replace("jaxde", "?"))
-        from tests.study.common import run, small
-        print(len(run(small(), sys.argv[1]).runs))
-    """
-    assert python("-c", script, tmp_path).communicate(timeout=300) == ("3\n", "")

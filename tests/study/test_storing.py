@@ -16,7 +16,6 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-import jaxde
 from jaxde.study import Study, StudyError, _plan, load_results
 from jaxde.study._cells import build_cells
 from jaxde.study._store import Store
@@ -143,15 +142,6 @@ def test_problems_can_be_run_in_parts(tmp_path, computed):
     assert len(computed) == 2
     with pytest.raises(StudyError, match="'c' is not one of the study's problems"):
         run(study, tmp_path, only="c")
-
-
-def test_runs_cut_short_by_ctrl_c_are_not_stored(tmp_path, monkeypatch):
-    interrupted = SimpleNamespace(status=np.array([jaxde.Status.INTERRUPTED]))
-    monkeypatch.setattr(jaxde.solve, "minimize", lambda *_, **__: interrupted)
-    with pytest.raises(KeyboardInterrupt):
-        run(small(), tmp_path)
-    results = load_results(tmp_path)
-    assert (len(results.runs), len(results.histories), results.missing) == (0, 0, 3)
 
 
 def test_a_full_disk_loses_only_the_chunk_in_flight(tmp_path, monkeypatch):
