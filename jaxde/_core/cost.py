@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxprs_in_params
 
@@ -38,7 +38,7 @@ def largest_array(trace: ClosedJaxpr | Jaxpr) -> int:
     """The bytes of the largest array that a traced program computes."""
     largest = 0
     for eqn in getattr(trace, "jaxpr", trace).eqns:
-        arrays = (each.aval for each in eqn.outvars if hasattr(each.aval, "dtype"))
+        arrays: Any = (each.aval for each in eqn.outvars if hasattr(each.aval, "dtype"))
         sizes = (math.prod(array.shape) * array.dtype.itemsize for array in arrays)
         largest = max(largest, 0, *sizes, *map(largest_array, jaxprs_in_params(eqn.params)))
     return largest

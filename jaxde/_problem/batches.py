@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float, Key
 
+from jaxde._core.settings import Settings
 from jaxde._problem.constraints import arguments_at
 from jaxde._problem.evaluation import Scores, host_scores
 from jaxde._problem.host import Call, has_executor, outcome_of, submit_all
@@ -22,6 +23,7 @@ class Batch:
     """The calls for some points, in parts: one point each, or one chunk of a batched objective.
 
     Making it begins the calls that go to executors. The others are made by `finish`.
+    Workers get the present settings, with `settings` applied on top of them.
 
     Attributes:
         parts: The rows of each part.
@@ -30,15 +32,20 @@ class Batch:
     """
 
     def __init__(
-        self, problem: Problem, x: Float[np.ndarray, "n dim"], keys: Key[Array, " n"] | None
+        self,
+        problem: Problem,
+        x: Float[np.ndarray, "n dim"],
+        keys: Key[Array, " n"] | None,
+        settings: Settings,
     ) -> None:
         self._problem, self._x = problem, x
         self.parts, calls = problem.host_calls(x, keys)
         self.futures: list[list[Future[Any]]] = [[] for _ in self.parts]
         self.arrived: dict[int, tuple[np.ndarray, list[list[np.ndarray]]]] = {}
         try:
-            self._values = self._begin(problem.objective, calls, range(len(calls)))
-            self._limits = list(map(self._begin_constraint, problem.constraints))
+            with settings.applied():
+                self._values = self._begin(problem.objective, calls, range(len(calls)))
+                self._limits = list(map(self._begin_constraint, problem.constraints))
         except BaseException:
             self.cancel()
             raise

@@ -23,8 +23,8 @@ def with_wide_callbacks(problem: Problem, rows: int) -> Problem | None:
 
     It is None if some callback cannot be reached in that way, and so works only in float32.
     """
-    functions = [problem.objective, *(each.function for each in problem.constraints)]
-    traces = [function.func.trace for function in functions]  # type: ignore[attr-defined]
+    functions: list[Any] = [problem.objective, *(each.function for each in problem.constraints)]
+    traces = [function.func.trace for function in functions]
     if not any(trace.program.calls_python for trace in traces) or _is_x64_on_everywhere():
         return problem
     if any(_is_out_of_reach(trace.closed) for trace in traces):

@@ -38,7 +38,7 @@ def call_all(function: Any, calls: Sequence[Call]) -> list[np.ndarray]:
         return [call.convert(function(*call.arguments)) for call in calls]
     futures = submit_all(function, calls)
     try:
-        return list(map(outcome_of, futures))
+        return [outcome_of(future) for future in futures]
     finally:
         for future in futures:
             future.cancel()
@@ -134,7 +134,7 @@ def from_trace(
     def call(*words: PyTree) -> list[np.ndarray]:
         leaves, structure = jax.tree.flatten(words)
         with settings.applied():
-            outputs = function(*structure.unflatten(map(_joined, leaves, dtypes)))
+            outputs = function(*jax.tree.unflatten(structure, map(_joined, leaves, dtypes)))
             pairs = zip(jax.tree.leaves(outputs), returned, strict=True)
             return [_split(np.asarray(output, dtype)) for output, dtype in pairs]
 

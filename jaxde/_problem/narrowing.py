@@ -30,7 +30,7 @@ def data_is_cut(problem: Problem) -> Any:
     with jax.enable_x64(True):  # Only this trace shows what the functions close over as it is.
         wide = traced_problem(problem)
     limited = [array for each in wide.constraints for array in _data_of(each.function)]
-    verdicts = []
+    verdicts: list[Any] = []
     if not keeps_64_bits:
         verdicts += map(_is_cut, [*_data_of(wide.objective), *limited])
     if problem.integrality is not None:

@@ -85,9 +85,9 @@ class Dispatcher:
 
     def _await(self, batch: Batch, on_arrival: Callable[[int], None]) -> None:
         ended: SimpleQueue[int] = SimpleQueue()
-        for part, futures in enumerate(batch.futures):
+        for number, futures in enumerate(batch.futures):
             for future in futures:
-                future.add_done_callback(lambda _, part=part: ended.put(part))  # type: ignore[misc]
+                future.add_done_callback(lambda _, n=number: ended.put(n))  # type: ignore[misc]
 
         def finish(part: int) -> None:
             batch.finish(part)
@@ -120,8 +120,7 @@ class Dispatcher:
     def _begin(self, points: Float[np.ndarray, "n dim"], keys: Key[Array, " n"] | None) -> Batch:
         x = self._space.decode(points)
         self._first_call = min(self._first_call, time.monotonic())
-        with self._settings.applied():
-            return Batch(self._problem, x, keys)
+        return Batch(self._problem, x, keys, self._settings)
 
     def _evaluated(
         self, batch: Batch, parts: list[int], points: np.ndarray, position: int

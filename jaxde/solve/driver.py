@@ -108,7 +108,7 @@ class _Driver:
             if ended is not None and np.any(ended.state.nfev):
                 self.origin.leave_out_what_has_changed(self.runs.given)
                 result = self._report(ended)
-                attach_partial_result(error, self.control.present(result), _summary(result))
+                attach_partial_result(error, self.control.present(result), summary(result))
                 self._save()
 
     def _so_far(self) -> Result:
@@ -140,7 +140,8 @@ class _Driver:
         return result.replace(state=state.with_origin(self.origin))
 
 
-def _summary(result: Result) -> str:
+def summary(result: Result) -> str:
+    """A sentence on the best point of a result in host memory."""
     spent = f"{int(np.sum(result.nfev)):,} evaluations"
     if result.state.members.objectives is not None:
         return f"The search for the front had made {spent}."

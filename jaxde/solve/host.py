@@ -112,9 +112,10 @@ class HostRun:
 
     def are_same(self, points: Points, point: Float[np.ndarray, " dim"]) -> Bool[np.ndarray, " n"]:
         """Which points are this one, although another compiled program may have rounded them."""
-        points, slack = points.reshape(-1, len(point)), self._slack
+        points = points.reshape(-1, len(point))
+        slack = self._slack if self._known is None else 0
         if self._known is not None:
-            points, point, slack = self._space.decode(points), self._space.decode(point), 0
+            points, point = self._space.decode(points), self._space.decode(point)
         return np.all(np.abs(points - point) <= 4 * np.abs(np.spacing(points)) + slack, axis=1)
 
     @functools.cached_property

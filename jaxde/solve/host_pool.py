@@ -105,7 +105,11 @@ class HostPool:
 
     def lone_state(self) -> State:
         """The state of the only run, from which it goes on as if it had never stopped."""
-        return self._queues[0].saved_state()
+        (queue,) = self._queues
+        is_over = queue.done and queue.host.run is not None
+        return (
+            queue.run().state.replace(known=queue.host.known()) if is_over else queue.saved_state()
+        )
 
     def to_save(self) -> tuple[State, dict[int, Evaluated]] | None:
         """The states after whole iterations, and by run the values that have come in since."""

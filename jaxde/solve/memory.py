@@ -70,7 +70,7 @@ def runs_that_fit(plan: Plan, problem: Problem) -> float:
 
 def _device_bytes() -> int | None:
     """What JAX may use of one accelerator, if it says so. Free memory would vary between calls."""
-    statistics = getattr(usable_devices()[0], "memory_stats", dict)()
+    statistics: Any = getattr(usable_devices()[0], "memory_stats", dict)()
     return (statistics or {}).get("bytes_limit")
 
 

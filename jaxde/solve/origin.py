@@ -3,9 +3,8 @@
 import contextlib
 import dataclasses
 import functools
-import hashlib
 import inspect
-import numbers
+import zlib
 from collections.abc import Iterator, Mapping
 from typing import Any, Self
 
@@ -21,6 +20,8 @@ from jaxde.solve.host import ELSEWHERE
 
 Facts = dict[str, str]
 _LONGEST, _MOST_ITEMS = 60, 1000
+# What such an object does shows only in the function's values.
+_OPAQUE = "an object"
 # The names of the facts that decide whether stored values are still right.
 _OF_VALUES = ("the variables", "integrality", "stochastic", "args", "constraint", "the number of")
 
@@ -61,7 +62,7 @@ class Origin:
         for name, before in self.facts.items():
             counts = not only_of_values or name.startswith(_OF_VALUES)
             if counts and (after := now.facts.get(name, before)) != before:
-                is_legible = not before.startswith("#") and not after.startswith("#")
+                is_legible = "#" not in before + after
                 return f"{name} changed" + f" from {before} to {after}" * is_legible
         return None
 
@@ -144,7 +145,10 @@ def _parts_of(function: Any) -> dict[str, Any]:
 
 def _text(value: Any) -> str:
     """A text that is the same for equal data in any process. A long one becomes a digest."""
-    text = _in_full(value, depth=0)
+    try:
+        text = _in_full(value, depth=0)
+    except Exception:  # An array may have been deleted, and an object may do anything when asked.
+        text = _OPAQUE
     return text if len(text) <= _LONGEST else _digest(text.encode(errors="backslashreplace"))
 
 
@@ -154,20 +158,20 @@ def _in_full(value: Any, depth: int) -> str:
         value = jax.random.key_data(value)
     if value is None or isinstance(value, bool | str | bytes):
         return repr(value)
-    if isinstance(value, numbers.Real):  # 1 and 1.0 are the same argument.
+    if isinstance(value, int | float):  # 1 and 1.0 are the same argument.
         return repr(int(value) if abs(value) < np.inf and value == int(value) else float(value))
     if depth > 8:  # It may hold itself.
         return "..."
     if isinstance(value, np.ndarray | np.generic | jax.Array) or hasattr(value, "to_numpy"):
         array = np.asarray(value)
         if array.size > 16 and array.dtype.kind != "O":
-            return _digest(f"{array.dtype}{array.shape}".encode(), np.ascontiguousarray(array))
+            return _digest(array.ravel().view(np.uint8).data) + f"{array.dtype}{array.shape}"
         return _in_full(array.tolist(), depth + 1)
     if inspect.isroutine(value) or inspect.iscode(value):
         code = getattr(value, "__code__", value)
         parts = (getattr(code, name, None) for name in ("co_code", "co_consts", "co_names"))
         return _in_full([*parts, getattr(value, "__name__", None)], depth + 1)
-    if isinstance(value, Mapping):
+    if isinstance(value, Mapping) and len(value) <= _MOST_ITEMS:
         return _in_full(sorted(_in_full(item, depth + 1) for item in [*value.items()]), depth + 1)
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
         value = [getattr(value, field.name, None) for field in dataclasses.fields(value)]
@@ -177,14 +181,9 @@ def _in_full(value: Any, depth: int) -> str:
         value = [len(value), *value[:: len(value) // _MOST_ITEMS]]
     if isinstance(value, tuple | list):
         return f"[{', '.join(_in_full(item, depth + 1) for item in value)}]"
-    # What any other object does shows only in the function's values.
-    return "an object"
+    return _OPAQUE
 
 
-def _digest(*parts: Any) -> str:
-    digest = hashlib.sha256()
-    for part in parts:
-        digest.update(
-            part.reshape(-1).view(np.uint8).data if isinstance(part, np.ndarray) else part
-        )
-    return "#" + digest.hexdigest()[:16]
+def _digest(data: bytes | memoryview) -> str:
+    """It guards against accidents only, and is quick on gigabytes."""
+    return f"#{zlib.crc32(data):08x}"

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float
 from jaxde._core.branching import when
 from jaxde._core.members import Members
 from jaxde._core.pytree import array_module, is_traced
+from jaxde._problem.outputs import Numbers
 from jaxde._problem.problem import Problem
 from jaxde._problem.stand_ins import full_precision
 from jaxde.solve.kept import kept_jit
@@ -28,9 +29,7 @@ _PROBES, _STILL_SPREAD_OUT, _LEAST_COSINE = 8, 1e-2, 0.03
 Flag = Bool[Array, ""]
 
 
-def judged(
-    search: Search, first: Float[Array, "*runs n objectives"] | None, run: Run, data_is_cut: Any
-) -> Run:
+def judged(search: Search, first: Numbers | None, run: Run, data_is_cut: Any) -> Run:
     """A run, with the status `PRECISION_LIMITED` if float32 has visibly limited it.
 
     Args:

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -21,7 +22,7 @@ from jaxde.solve.checkpoint import Checkpoint
 from jaxde.solve.control import Control
 from jaxde.solve.derivatives import differentiable
 from jaxde.solve.devices import host_device, usable_devices
-from jaxde.solve.driver import drive, is_tracing
+from jaxde.solve.driver import drive, is_tracing, summary
 from jaxde.solve.kept import kept_jit
 from jaxde.solve.origin import Origin
 from jaxde.solve.precision import asked_for, precise_runs
@@ -111,11 +112,15 @@ def _start_of(problem: Problem, key: Any, runs: Any, x0: Any) -> dict[str, Any]:
 @contextlib.contextmanager
 def _explained() -> Iterator[None]:
     """Ctrl-C always has a `partial_result`, and a lack of memory says what to lower."""
+    handled = sys.exception()
     try:
         yield
     except KeyboardInterrupt as error:
         if not hasattr(error, "partial_result"):
-            attach_partial_result(error, None, "")
+            # This may be a second press, which has struck while the first was on its way out.
+            earlier = getattr(error.__context__, "partial_result", None)
+            earlier = None if error.__context__ is handled else earlier
+            attach_partial_result(error, earlier, "Ctrl-C was pressed again.")
         raise
     except (MemoryError, jax.errors.JaxRuntimeError) as error:
         if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error):
@@ -124,10 +129,13 @@ def _explained() -> Iterator[None]:
 
 
 def _with_violations(result: Result, problem: Problem) -> Result:
-    violations = kept_jit(compiled_violations, problem)(problem, result._x, result.violation)
-    return result.replace(
-        violations=violations if is_traced(violations) else jax.device_get(violations)
-    )
+    try:
+        found = kept_jit(compiled_violations, problem)(problem, result._x, result.violation)
+        return result.replace(violations=found if is_traced(found) else jax.device_get(found))
+    except KeyboardInterrupt as error:
+        if not is_traced(result):
+            attach_partial_result(error, result, summary(result))
+        raise
 
 
 def _placed(result: Result, batch_size: int | None) -> Result:

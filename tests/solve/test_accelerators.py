@@ -1,7 +1,10 @@
 """What is done for accelerators, run on a CPU that passes for one. The plain loop is the oracle."""
 
 import contextlib
+import os
 import re
+import signal
+import time
 import types
 import weakref
 
@@ -12,9 +15,9 @@ import numpy as np
 import pytest
 
 import jaxde
-from jaxde.solve import control, engines
+from jaxde.solve import control, engines, memory
 from jaxde.solve.iteration import BURST, repeat_while
-from tests.support import box, sphere
+from tests.support import box, run_python, sphere
 
 
 @contextlib.contextmanager
@@ -147,3 +150,68 @@ def test_restarts_in_bursts_are_the_same_runs(with_callback):
     chex.assert_trees_all_close(result.state, expected.state, atol=1e-12)
     for generation, nit in enumerate(seen, 1):
         np.testing.assert_array_equal(nit, np.minimum(generation, result.nit))
+
+
+@pytest.mark.parametrize(
+    ("algorithm", "rows"), [(jaxde.Auto(), 1), (jaxde.DE(), 1), (jaxde.DE(), 100_000)]
+)
+def test_a_block_fits_the_device_with_its_later_stages_and_its_objective(
+    monkeypatch, algorithm, rows
+):
+    card = types.SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": 2**30})
+    problem = jaxde.Problem(lambda x, t: jnp.sum(jnp.sin(x.sum() * t)), box(30), args=np.ones(rows))
+    state = jax.eval_shape(lambda: algorithm.init(0, problem))
+    held = sum(array.size * array.dtype.itemsize for array in jax.tree.leaves(state))
+    for module in (engines, memory):
+        monkeypatch.setattr(module, "usable_devices", lambda: [card])
+    needed = jaxde.solve.batch_size_for(algorithm, problem) * (2 * held + 8 * rows * state.rows)
+    assert 2**30 / 16 < needed < 2**30
+
+
+@pytest.mark.usefixtures("keyboard")
+def test_a_second_ctrl_c_waits_for_the_donated_block(monkeypatch):
+    advance = engines.CompiledEngine.advance
+
+    def pressed_twice(engine, block, steps):
+        after = advance(engine, block, steps)
+        for _ in range(2):
+            os.kill(os.getpid(), signal.SIGINT)
+            time.sleep(0.2)
+        return after
+
+    monkeypatch.setattr(engines.CompiledEngine, "advance", pressed_twice)
+    with accelerator(), pytest.raises(KeyboardInterrupt) as caught:
+        jaxde.minimize(sphere, box(2), algorithm=jaxde.DE(4), runs=2)
+    result = caught.value.partial_result
+    assert (result.nit > 0).all()
+    np.testing.assert_allclose(result.fun, (result.x**2).sum(axis=1))
+
+
+def test_host_runs_and_callbacks_leave_the_accelerator_alone():
+    """The second CPU device passes for an accelerator that the user has made the default."""
+    code = """
+import jax, jaxde, numpy as np, types
+from jaxde.solve import devices
+cpu, card = jax.devices()
+usual, seen, held = devices.usable_devices, set(), []
+gpu = types.SimpleNamespace(platform="gpu")
+devices.usable_devices = lambda: [gpu] if usual() == [card] else usual()
+def simulate(x, key):
+    held.extend(a for a in jax.live_arrays() if a.devices() == {card})
+    seen.add(jax.default_device.value)
+    return np.sum(x**2)
+options = dict(bounds=jaxde.Bounds([1, 1], 9, log=True), algorithm=jaxde.DE(4), max_evals=12)
+solve = lambda: jaxde.minimize(jaxde.host_objective(simulate), stochastic=True, **options)
+with jax.default_device(card):
+    result, run = solve(), jaxde.AskTell(**options)
+    while not run.done:
+        run.tell([simulate(x, None) for x in run.ask()])
+    print(len(held), result.fun.devices() == {cpu}, seen == {card})
+    seen.clear()
+    jax.block_until_ready(jax.jit(solve)())
+    print(seen == {cpu})
+"""
+    assert (
+        run_python(code, JAX_NUM_CPU_DEVICES="2", JAX_ENABLE_X64="1").split()
+        == ["0"] + ["True"] * 3
+    )

@@ -166,6 +166,16 @@ def test_process_pools_and_dask_work_asynchronously(kind, tmp_path):
         local_directory=str(tmp_path),
     )
     with cluster, Client(cluster) as client:
+        # Dask makes equal calls only once, unless they are told apart.
+        log = tmp_path / "calls"
+
+        def logged(x):
+            with open(log, "a") as file:
+                return file.write(".") + x.sum()
+
+        counted = jaxde.host_objective(logged, client.get_executor())
+        jaxde.minimize(counted, [(0, 2)] * 2, integrality=True, algorithm=DE, max_evals=50)
+        assert log.read_text() == "." * 50
         return solve(client.get_executor())
 
 
