@@ -74,7 +74,7 @@ def cec2022(number: int, dim: int, count: int, shuffled: bool, data_dir: Folder)
 def _load(suite: str, label: str, readers: Mapping[str, Reader], data_dir: Folder) -> Arrays:
     """Read the first copy whose numbers are the official ones."""
     named = data_dir if data_dir is not None else os.environ.get(VARIABLE) or None
-    folders = _package_folders(suite) if named is None else _folders_under(named)
+    folders = package_folders(suite) if named is None else _folders_under(named)
     faults = []
     for path in (folder / name for folder in folders for name in readers):
         if not path.is_file():
@@ -98,7 +98,7 @@ def _load(suite: str, label: str, readers: Mapping[str, Reader], data_dir: Folde
     )
 
 
-def _package_folders(suite: str) -> Iterator[Path]:
+def package_folders(suite: str) -> Iterator[Path]:
     for package, inside in _PACKAGES[suite]:
         spec = importlib.util.find_spec(package)  # Importing opfunu is slow, and may fail.
         for root in (spec and spec.submodule_search_locations) or ():

@@ -10,10 +10,8 @@ import contextlib
 import itertools
 import os
 import platform
-import re
 from collections.abc import Iterable
 from importlib import metadata
-from pathlib import Path
 
 # The peers and the new processes need room on a GPU too.
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
@@ -32,17 +30,15 @@ PARTS += ["anatomy", "retiring"]
 METHODS = ["evosax", "de", "lshade", "jso", "lsrtde", "auto"]
 
 
-def describe_machine(cores: int) -> str:
-    processor = platform.processor() or platform.machine()
-    with contextlib.suppress(OSError, TypeError):
-        processor = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())[1]
+def describe_machine() -> str:
+    host = f"{race.cores()} cores of {race.processor()}"
     versions = [f"Python {platform.python_version()}"]
     peers = ("evosax", "mutax", "scipy", "pygmo", "minionpy", "fcmaes", "cma", "evox", "torch")
     for name in ("jax", *peers):
         with contextlib.suppress(metadata.PackageNotFoundError):
             versions.append(f"{name} {metadata.version(name)}")
     devices = f"{jax.local_device_count()} x {jax.devices()[0].device_kind}"
-    return f"{cores} cores of {processor}; JAX devices: {devices}; {', '.join(versions)}"
+    return f"{host}; JAX devices: {devices}; {', '.join(versions)}"
 
 
 def print_table(header: str, rows: Iterable[str]) -> None:
@@ -69,7 +65,6 @@ def main() -> None:
     if unknown := set(options.parts) - set(PARTS):
         parser.error(f"unknown parts {sorted(unknown)}; choose from {PARTS}")
     parts, repeats = options.parts or PARTS, options.repeats
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     jax.config.update("jax_enable_x64", True)
 
     # These come first, since a TPU serves one process at a time.
@@ -86,7 +81,7 @@ def main() -> None:
     if "scaling" in parts:
         print_table(fresh.SCALING_HEADER, fresh.scaling(repeats))
     races = [
-        race.race(work, options.peers, cores, repeats, options.full)
+        race.race(work, options.peers, repeats, options.full)
         for work in WORKLOADS
         if work.name in parts
         and work.method in (options.methods or [work.method])
@@ -102,7 +97,7 @@ def main() -> None:
         print_table(anatomy.HEADER, anatomy.anatomy())
     if "retiring" in parts:
         print_table(anatomy.RETIRING_HEADER, anatomy.retiring())
-    print(f"\n{describe_machine(cores)}")
+    print(f"\n{describe_machine()}")
 
 
 if __name__ == "__main__":

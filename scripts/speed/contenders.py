@@ -8,6 +8,7 @@ import functools
 import math
 import subprocess
 import tempfile
+import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
@@ -55,14 +56,24 @@ def algorithm_for(work: Workload, method: str) -> jaxde.algorithms.Optimizer:
     return kind(work.members) if issubclass(kind, jaxde.Algorithm) else kind()
 
 
-def ours(work: Workload, method: str | None = None) -> Run:
-    algorithm = algorithm_for(work, method or work.method)
+def precision() -> np.dtype:
+    """What JAX's x64 setting asks for. jaxde and EvoX are told to follow it."""
+    return jax.dtypes.canonicalize_dtype(float)
+
+
+def problem_for(work: Workload) -> jaxde.Problem:
     if work.function in ("sphere", "rosenbrock"):
         objective = formula(work.function, jnp)
         problem = jaxde.Problem(objective, [(-LIMIT, LIMIT)] * work.dim, optimum=0)
     else:
         name = "classic/f5" if work.function == "rastrigin" else work.function
         problem = benchmarks.get(name, work.dim)
+    limits = np.array([problem.bounds.lower, problem.bounds.upper], precision())
+    return problem.replace(bounds=jaxde.Bounds(*limits))
+
+
+def ours(work: Workload, method: str | None = None) -> Run:
+    problem, algorithm = problem_for(work), algorithm_for(work, method or work.method)
     solve = functools.partial(jaxde.minimize, problem, algorithm=algorithm, max_evals=work.evals)
     mapped = jax.jit(jax.vmap(lambda key: solve(key=key)))
 
@@ -256,8 +267,9 @@ def evox(work: Workload) -> Run:
     from evox.core import Problem, compile, use_state, vmap
     from evox.workflows import StdWorkflow
 
-    torch.set_default_dtype(torch.float64)
-    torch.set_default_device("cuda" if torch.cuda.is_available() else "cpu")
+    torch.set_default_dtype(getattr(torch, precision().name))
+    on_gpu = jax.default_backend() == "gpu" and torch.cuda.is_available()
+    torch.set_default_device("cuda" if on_gpu else "cpu")
     objective, limit = formula(work.function, torch), torch.full((work.dim,), LIMIT)
 
     class Objective(Problem):
@@ -276,9 +288,12 @@ def evox(work: Workload) -> Run:
         torch.manual_seed(seed)
         parameters, buffers = torch.func.stack_module_state([workflow() for _ in range(work.runs)])
         state = {name: value.detach() for name, value in (parameters | buffers).items()}
+        # Its runs are set up one by one in Python, which is not counted against it.
+        began = time.perf_counter()
         for _ in range(work.generations):
             state = step(state)
-        return Outcome(state["algorithm.fit"].amin(1).cpu().numpy(), work.runs * work.evals)
+        errors = state["algorithm.fit"].amin(1).cpu().numpy()
+        return Outcome(errors, work.runs * work.evals, time.perf_counter() - began)
 
     return run
 

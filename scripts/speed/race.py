@@ -1,8 +1,13 @@
 """Timing contenders side by side."""
 
+import contextlib
+import os
+import platform
+import re
 import statistics
 import time
 from collections.abc import Iterator
+from pathlib import Path
 
 import numpy as np
 from contenders import PEERS, Outcome, Run, ours
@@ -12,6 +17,16 @@ import jaxde
 from jaxde import benchmarks
 
 HEADER = "workload | contender | ns per evaluation | jaxde is faster by | bar | median error"
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+
+
+def processor() -> str:
+    with contextlib.suppress(OSError, TypeError):
+        return re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())[1]
+    return platform.processor() or platform.machine()
 
 
 def interleaved(runs: dict[str, Run], repeats: int) -> dict[str, tuple[float, float]]:
@@ -34,7 +49,7 @@ def verdict(met: bool) -> str:
     return "met" if met else "**missed**"
 
 
-def race(work: Workload, peers: list[str], cores: int, repeats: int, full: bool) -> Iterator[str]:
+def race(work: Workload, peers: list[str], repeats: int, full: bool) -> Iterator[str]:
     """The rows of one workload."""
     runs, notes = {"jaxde": ours(work)}, {}
     for name in [name for name in peers if work.method in PEERS[name].methods]:
@@ -55,7 +70,7 @@ def race(work: Workload, peers: list[str], cores: int, repeats: int, full: bool)
     measured = interleaved(runs, repeats)
     for name, (ns, error) in measured.items():
         if name in PEERS and PEERS[name].one_core:
-            ns /= min(cores, work.runs)
+            ns /= min(cores(), work.runs)
         ratio, bar = ns / measured["jaxde"][0], ""
         if name in work.bars:
             bar = f"{work.bars[name]:.3g}: {verdict(ratio >= work.bars[name])}"
