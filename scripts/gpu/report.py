@@ -9,6 +9,10 @@ from race import verdict
 
 _GOAL_OVER_PEERS, _BAR_OVER_PEERS = 10, 3
 _MOST_MEMORY_PASSES, _MOST_STUDY_SECONDS = 2, 120
+_REHEARSAL = (
+    '**This is a rehearsal at toy sizes, in which "the GPU" was the CPU too.** '
+    "Its times and its verdicts on the goals mean nothing."
+)
 
 
 class Results:
@@ -52,8 +56,7 @@ def report(machine: dict, records: list[dict]) -> str:
     versions = ", ".join(f"{name} {version}" for name, version in machine["versions"].items())
     sections = ["{card}, and {cores} cores of {processor}. ".format(**machine) + f"{versions}."]
     if machine["rehearsal"]:
-        sections.append("**This is a rehearsal.** The CPU stood in for the GPU, at toy sizes.")
-        sections[-1] += " Its times and its verdicts on the goals mean nothing."
+        sections.append(_REHEARSAL)
     timed = [record for record in records if "figures" in record]
     sections += [
         _table("part | passed | failed | skipped | unfinished", _counts(records)),

@@ -34,7 +34,7 @@ def machine() -> dict:
         with contextlib.suppress(metadata.PackageNotFoundError):
             versions[name] = metadata.version(name)
     if device.platform == "gpu" and shutil.which("nvidia-smi"):
-        query = ["nvidia-smi", "--query-gpu=driver_version", "--format=csv,noheader"]
+        query = ["nvidia-smi", "--query-gpu=driver_version", "--format=csv,noheader", "--id=0"]
         versions["driver"] = subprocess.run(query, capture_output=True, text=True).stdout.strip()
     return {
         "platform": device.platform,
