@@ -11,6 +11,7 @@ import numpy as np
 from jaxde._core import checks as check
 from jaxde._core.text import read_text
 from jaxde.analysis import _numbers
+from jaxde.analysis._doubts import is_summary
 
 SYNONYMS = {
     "problem": ["function", "func"],
@@ -27,7 +28,6 @@ SYNONYMS = {
 _DELIMITERS = ",;\t|"
 _HEADER_WITHIN = 50
 _RUN_COLUMN = re.compile(r"(run|trial|seed|r)?[_#.]*(\d+)")
-_SUMMARY = re.compile(r"(?i)(total|sum|mean|average|median|std|best|worst)s?:?")
 _CEC_2022_ROWS = 17
 
 Row = tuple[int, list[str]]
@@ -35,11 +35,15 @@ Row = tuple[int, list[str]]
 
 @dataclasses.dataclass(frozen=True)
 class Sheet:
-    """The text of each known column with one entry per run, and the line that each run is on."""
+    """The text of each known column with one entry per run, and the line that each run is on.
+
+    `others` has the text of the remaining columns, by heading.
+    """
 
     columns: dict[str, list[str]]
     lines: list[int]
     delimiter: str
+    others: dict[str, list[str]] = dataclasses.field(default_factory=dict)
 
 
 def read_sheet(
@@ -62,13 +66,18 @@ def read_sheet(
     runs = {} if positions.keys() & {"error", "fun", "run"} else _run_columns(header)
     _check_header(header, positions, {*given, *(["error"] if runs else [])}, place)
     rows = _rows(lines, start, delimiter, max(positions.values(), default=0), path)
+
+    def others(each_run: list[list[str]]) -> dict[str, list[str]]:
+        unread = (i for i in range(len(header)) if i not in runs and i not in positions.values())
+        return {header[i]: [row[i] if i < len(row) else "" for row in each_run] for i in unread}
+
     if not runs:
         if measure is not None and measure not in positions:
             raise ValueError(f"{place}: measure={measure!r}, but there is no such column.")
         columns = {name: [row[index] for _, row in rows] for name, index in positions.items()}
-        return Sheet(columns, [line for line, _ in rows], delimiter)
+        return Sheet(columns, [line for line, _ in rows], delimiter, others([r for _, r in rows]))
     for line, row in rows:
-        if _SUMMARY.fullmatch(name := next(filter(None, row))):
+        if is_summary(name := next(filter(None, row)), set(), alone=True):
             raise ValueError(
                 f"{path}, line {line}: {name!r} looks like a summary. Delete that row."
             )
@@ -79,7 +88,9 @@ def read_sheet(
     columns = {name: [row[index] for _, row, _ in found] for name, index in positions.items()}
     columns["run"] = [str(runs[index]) for _, _, index in found]
     columns[measure or "error"] = [row[index] for _, row, index in found]
-    return Sheet(columns, [line for line, _, _ in found], delimiter)
+    return Sheet(
+        columns, [line for line, _, _ in found], delimiter, others([r for _, r, _ in found])
+    )
 
 
 def _run_columns(header: list[str]) -> dict[int, int]:

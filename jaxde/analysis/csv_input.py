@@ -1,10 +1,11 @@
 """Reads other optimizers' results from CSV files, as people save them."""
 
+import dataclasses
 import math
 import os
 import re
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from pathlib import Path
 
 import pandas as pd
@@ -30,6 +31,7 @@ def read_csv(
     suite: str | None = None,
     measure: str | None = None,
     decimal: str | None = None,
+    ignore: Collection[str] = (),
 ) -> pd.DataFrame:
     """Read another optimizer's results, so that `pandas.concat` can join them to a study's runs.
 
@@ -49,6 +51,7 @@ def read_csv(
         suite: The suite of numbered problems. With "cec2017", "5" and "F5" become "cec2017/f5".
         measure: What the columns of runs hold: "error", which is the default, or "fun".
         decimal: "." or ",", for a file that leaves it open, as one with only "1,234" does.
+        ignore: The headings of unknown columns that may differ between runs of one algorithm.
 
     Returns:
         A table with one row per run.
@@ -60,6 +63,7 @@ def read_csv(
     stated = {"problem": problem, "dim": None if dim is None else check.count("dim", dim)}
     given = {name: value for name, value in stated.items() if value is not None}
     sheet = read_sheet(str(path), given, measure, decimal)
+    sheet = _with_methods(sheet, {ignore} if isinstance(ignore, str) else set(ignore))
     if algorithm is not None and "algorithm" in sheet.columns:
         raise ValueError(f"{path} has a column of algorithms, so algorithm= cannot name them.")
 
@@ -120,16 +124,40 @@ def _require_one_spelling(path: object, sheet: Sheet, table: pd.DataFrame) -> No
             )
 
 
+def _with_methods(sheet: Sheet, ignored: set[str]) -> Sheet:
+    """Drop the ignored columns, and take one that names several methods for the algorithms."""
+    columns = dict(sheet.columns)
+    others = {heading: each for heading, each in sheet.others.items() if heading not in ignored}
+    for heading, entries in others.items():
+        if heading.lower() in ("method", "algo", "alg") and len(set(entries)) > 1:
+            columns.setdefault("algorithm", entries)
+    return dataclasses.replace(sheet, columns=columns, others=others)
+
+
 def _require_runs(path: object, sheet: Sheet, table: pd.DataFrame) -> None:
-    """Refuse a row that sums up other rows."""
+    """Refuse a row that sums up other rows, and runs that only an unknown column tells apart."""
     alone = ~table.duplicated(_runs.CELL, keep=False)
-    for column in (name for name in _NAMES if name in sheet.columns):
-        names = set(sheet.columns[column])
-        for line, name, is_alone in zip(sheet.lines, sheet.columns[column], alone, strict=True):
+    labels = [sheet.columns[name] for name in _NAMES if name in sheet.columns]
+    # The label of a summary may also stand below the row numbers or the seeds.
+    labels += [each for each in sheet.others.values() if each[0].isdigit()]
+    for entries in labels:
+        names = set(entries)
+        for line, name, is_alone in zip(sheet.lines, entries, alone, strict=True):
             if len(names) > 1 and _doubts.is_summary(name, names, alone=is_alone):
                 raise ValueError(
                     f"{path}, line {line}: {name!r} looks like a summary. Delete that row."
                 )
+    cells = table.groupby(_runs.CELL).ngroup().tolist()
+    for heading, entries in sheet.others.items():
+        if rows := _doubts.tells_runs_apart(heading, entries, cells):
+            first, second = rows
+            raise ValueError(
+                f"{path}, lines {sheet.lines[first]} and {sheet.lines[second]}: these would count "
+                f"as runs of one algorithm on one problem, but the column {heading!r} has "
+                f"{entries[first]!r} and {entries[second]!r}. Rename it to 'algorithm', 'problem' "
+                "or 'dim', or add it to those names. If the runs do belong together, delete the "
+                f"column or read the file with ignore=[{heading!r}]."
+            )
 
 
 def _value(column: str, place: str, text: str, decimal: str) -> str | float:

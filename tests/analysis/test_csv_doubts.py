@@ -64,3 +64,54 @@ def test_counts_with_decimals(read):
     table = read("problem,dim,error,nfev\nf1,10.000,0.500,100.000\nf1,10.000,0.250,2000.000\n")
     assert table[["dim", "nfev"]].values.tolist() == [[10, 100], [10, 2000]]
     assert read("problem;dim;error\nf1;10.000;0.5\n", decimal=".")["dim"].item() == 10
+
+
+def with_column(heading, entries):
+    rows = [f"f1,10,0.{index + 1},{entry}\n" for index, entry in enumerate(entries)]
+    return f"problem,dim,error,{heading}\n" + "".join(rows)
+
+
+@pytest.mark.parametrize("heading", ["method", "Algo"])
+def test_a_column_of_methods_names_the_algorithms(read, heading):
+    table = read(with_column(heading, ["PSO", "GA"]))
+    assert table[["algorithm", "run"]].values.tolist() == [["PSO", 0], ["GA", 0]]
+    wide = read(f"problem,{heading},run1,run2\nf1,PSO,1,2\nf1,GA,3,4\n", dim=2)
+    assert wide["algorithm"].tolist() == ["PSO", "PSO", "GA", "GA"]
+    assert read(with_column(heading, ["PSO"] * 2), algorithm="mine")["algorithm"][0] == "mine"
+
+
+@pytest.mark.parametrize(
+    ("heading", "entries"),
+    [
+        ("variant", ["PSO", "GA"]),
+        ("Verfahren", ["rand/1", "best/1", "rand/1"]),
+        ("pop size", [50, 100]),
+        ("F", [0.5, 0.9, 0.5, 0.9, 0.9]),
+        ("", ["PSO", "GA"]),
+    ],
+)
+def test_a_column_that_tells_runs_apart_is_not_ignored(read, heading, entries):
+    text = with_column(f"{heading},seed", [f"{entry},1" for entry in entries])
+    with pytest.raises(ValueError, match=f"lines 2 and 3: .* column '{heading}' has"):
+        read(text)
+    assert read(text, ignore=[heading])["run"].tolist() == list(range(len(entries)))
+
+
+@pytest.mark.parametrize(
+    ("heading", "entries"),
+    [
+        ("Time (s)", [1, 1, 2, 2]),
+        ("status", ["converged", "budget"]),
+        ("diversity", [0.3, "NaN", 0.2, 0.3]),
+        ("when", ["2024-01-02", "2024-01-03"]),
+        ("best_x", ["array([1. 2.])", "array([2. 1.])"]),
+        ("variant", ["PSO", "PSO"]),
+    ],
+)
+def test_records_of_each_run_are_ignored(read, heading, entries):
+    assert read(with_column(heading, entries))["run"].tolist() == list(range(len(entries)))
+
+
+def test_a_summary_below_the_row_numbers(read):
+    with pytest.raises(ValueError, match="line 4: 'Mean' looks"):
+        read("seed,problem,dim,error\n1,f1,10,1\n2,f1,10,3\nMean,f1,10,2\n")
