@@ -11,10 +11,9 @@ import numpy as np
 from jaxtyping import Array, Float, Key
 
 from jaxde._core.settings import Settings
-from jaxde._problem.constraints import arguments_at
+from jaxde._problem.constraints import arguments_at, constraint_converter
 from jaxde._problem.evaluation import Scores, host_scores
 from jaxde._problem.host import Call, has_executor, outcome_of, submit_all
-from jaxde._problem.outputs import constraint_values
 from jaxde._problem.problem import Problem
 from jaxde._problem.violations import ViolationLog
 
@@ -90,7 +89,8 @@ class Batch:
     def _begin_constraint(self, constraint: Any) -> list[Callable[[], np.ndarray]]:
         # Every call gets its own copy of the point.
         points = (self._problem.bounds.layout.unflatten(row.copy()) for row in self._x)
-        calls = [Call(arguments_at(constraint, point), constraint_values) for point in points]
+        convert = constraint_converter(constraint)
+        calls = [Call(arguments_at(constraint, point), convert) for point in points]
         owners = [part for part, rows in enumerate(self.parts) for _ in rows]
         return self._begin(constraint.function, calls, owners)
 

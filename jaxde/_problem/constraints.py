@@ -1,6 +1,7 @@
 """Constraints, and how far a point is from meeting them."""
 
 import dataclasses
+import functools
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
@@ -118,12 +119,12 @@ def arguments_at(constraint: Constraint, x: Any) -> tuple[Any, ...]:
 
 def values_at(constraint: Constraint, x: Any) -> Numbers:
     """Call a constraint's function at one point."""
-    return checked_values(constraint, constraint.function(*arguments_at(constraint, x)))
+    return constraint_converter(constraint)(constraint.function(*arguments_at(constraint, x)))
 
 
-def checked_values(constraint: Constraint, output: object) -> Numbers:
-    """What a constraint's function returned, as numbers in the order of its limits."""
-    return constraint_values(output, constraint._labels)
+def constraint_converter(constraint: Constraint) -> Callable[[object], Numbers]:
+    """What turns the output of a constraint's function into numbers, in the order of its limits."""
+    return functools.partial(constraint_values, labels=constraint._labels)
 
 
 def distances(constraint: Constraint, values: Numbers) -> Numbers:

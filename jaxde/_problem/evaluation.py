@@ -13,9 +13,9 @@ from jaxde._core.members import Members, row_numbers
 from jaxde._core.pytree import array_module
 from jaxde._core.random import Sampler
 from jaxde._problem.callables import host_part
-from jaxde._problem.constraints import arguments_at, distances, margins
+from jaxde._problem.constraints import arguments_at, constraint_converter, distances, margins
 from jaxde._problem.host import Call, call_all, from_trace
-from jaxde._problem.outputs import Numbers, constraint_values
+from jaxde._problem.outputs import Numbers
 from jaxde._problem.problem import UNTRACEABLE, Problem, untraceable
 from jaxde._problem.stand_ins import full_precision
 from jaxde._problem.vectors import value_shape, worst_objective
@@ -139,7 +139,8 @@ def _host_constraint_values(problem: Problem, x: Float[np.ndarray, "n dim"]) -> 
 
     def call_on(rows: Float[np.ndarray, "n dim"], constraint: Any) -> list[np.ndarray]:
         points = [problem.bounds.layout.unflatten(row.copy()) for row in rows]
-        calls = [Call(arguments_at(constraint, point), constraint_values) for point in points]
+        convert = constraint_converter(constraint)
+        calls = [Call(arguments_at(constraint, point), convert) for point in points]
         return call_all(constraint.function, calls)
 
     functions: list[Any] = [constraint.function for constraint in problem.constraints]

@@ -36,7 +36,7 @@ def read_bounds(bounds: Any) -> Bounds:
     """Pairs or SciPy's `Bounds`, as float64."""
     if not isinstance(bounds, optimize.Bounds | Bounds):
         try:
-            bounds = np.array(list(bounds), float)
+            bounds = np.array(bounds if hasattr(bounds, "__array__") else list(bounds), float)
         except (TypeError, ValueError) as error:
             usage = "one (min, max) pair a variable, or scipy.optimize.Bounds"
             raise ValueError(f"bounds must be {usage}, not {bounds!r}.") from error

@@ -13,6 +13,7 @@ from jaxde._core.interruption import uninterrupted
 from jaxde._core.settings import search_settings
 from jaxde._core.state import State
 from jaxde._problem.evaluation import Scores
+from jaxde._problem.labels import aligned, labels_of
 from jaxde._problem.outputs import told_values
 from jaxde._problem.problem import Problem
 from jaxde.algorithms import Optimizer
@@ -189,7 +190,9 @@ class AskTell:
         value = told_values(*values, shape).reshape(-1)
         if violations[1] is None:
             return Scores(value)
-        signed = told_values(*violations, shape).reshape(-1)
+        labels = labels_of(values[1])
+        matched = aligned(*violations, labels) if labels else violations[1]
+        signed = told_values(violations[0], matched, shape).reshape(-1)
         return Scores(value, np.maximum(signed, 0), signed[:, None])
 
     def _require_running(self) -> None:

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import optimize
 
 import jaxde
-from jaxde import Bounds, Problem
+from jaxde import Bounds, Problem, compat
 from tests.support import sphere
 
 TABLE = pd.DataFrame({"min": [1.0, 10, 100], "max": [2.0, 20, 200]}, index=["c", "a", "b"])
@@ -123,3 +123,20 @@ def test_told_values_may_be_a_series_unless_it_is_shuffled():
         run.tell(values.sort_values())
     run.tell(values.set_axis(range(40, 44)))
     np.testing.assert_array_equal(run.result.x, points[2])
+
+
+def test_a_search_matches_the_series_of_a_host_constraint():
+    within = jaxde.Constraint(jaxde.host_objective(lambda x: START), LOWER, UPPER)
+    assert jaxde.minimize(sphere, TABLE, constraints=within, algorithm=DE, max_evals=4).success
+
+
+def test_told_violations_are_matched_to_the_values():
+    run = jaxde.AskTell(TABLE, algorithm=DE, max_evals=4, constrained=True)
+    run.ask()
+    run.tell(pd.Series([1, 2, 3, 4], [*"pqrs"]), pd.Series([1, 0, 1, 1], [*"srqp"]))
+    assert run.result.fun == 3
+
+
+def test_compat_takes_a_table_of_pairs():
+    result = compat.differential_evolution(lambda x: float(x.sum()), TABLE, maxiter=0, rng=0)
+    np.testing.assert_allclose(result.x, LOWER)
