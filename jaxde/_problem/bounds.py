@@ -22,7 +22,7 @@ class Bounds(Node):
 
     The objective receives points with the structure of `lower`. A variable whose limits are
     equal is fixed. A pandas Series is a vector, to whose labels other Series are matched.
-    Arrays of float32 make the search float32; otherwise it follows JAX's setting.
+    Arrays of float32 make the search float32.
 
     Args:
         lower: The least value of each variable. One number stands for all of them.

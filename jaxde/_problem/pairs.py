@@ -39,8 +39,13 @@ def limits_of_pairs(bounds: Any) -> tuple[Any, Any]:
 
 def _require_one_reading(written: Any, pairs: np.ndarray) -> None:
     """Two pairs look like the (lower, upper) that `scipy.optimize.curve_fit` takes."""
-    fixes_all = isinstance(written[0], list) and np.all(pairs[:, 0] == pairs[:, 1])
-    if (isinstance(written, tuple) or fixes_all) and np.all(pairs[0] < pairs[1]):
+    is_range, has_tuples = pairs[:, 0] < pairs[:, 1], isinstance(written[0], tuple)
+    if isinstance(written, tuple):
+        # SciPy's minimizers take a tuple of tuples, so only an odd pair casts doubt on that.
+        is_doubtful = not (has_tuples and is_range.all())
+    else:
+        is_doubtful = isinstance(written[0], list) and not is_range.any()
+    if is_doubtful and np.all(pairs[0] < pairs[1]):
         first, second = pairs.tolist()
         raise ValueError(
             f"bounds can be read in two ways. If {first} are the lower limits and {second} the "

@@ -95,9 +95,8 @@ class Space(Node):
         if x0 is None:
             return None
         bounds = self.bounds
-        rows = (
-            bounds.layout.flatten("x0", x0).reshape(-1, bounds.dim).astype(bounds.flat_lower.dtype)
-        )
+        rows = bounds.layout.flatten("x0", x0).reshape(-1, bounds.dim)
+        rows = rows.astype(self.dtype if is_traced(rows) else bounds.flat_lower.dtype)
         if len(rows) > size:
             raise ValueError(f"x0 has {len(rows)} points, but the population has only {size}.")
         if not is_traced((self, rows)):

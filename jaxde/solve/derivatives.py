@@ -18,6 +18,8 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxde._core.pytree import is_traced
 from jaxde._problem.problem import Problem
+from jaxde._problem.stand_ins import full_precision
+from jaxde.solve.kept import kept_jit
 from jaxde.solve.optimality import Conditions, Solution, Vector, solve_conditions
 from jaxde.solve.request import Runs
 from jaxde.solve.result import Result
@@ -78,13 +80,14 @@ def _as_optimum(problem: Problem, found: _Found, rows: int) -> _Found:
         if problem.n_objectives != 1:
             raise TypeError(_NO_DERIVATIVE.format("there are several objectives"))
         # Higher derivatives come back to this rule.
-        return identity(data, found), _tangents(problem, changes, found, rows)
+        tangents_of = kept_jit(_tangents, problem, static_argnames="rows")
+        return identity(data, found), tangents_of(problem, changes, found, rows)
 
     identity.defjvp(rule, symbolic_zeros=True)
     return identity(data, found)
 
 
-@functools.partial(jax.jit, static_argnames="rows")
+@full_precision()
 def _tangents(problem: Problem, changes: Changes, found: _Found, rows: int) -> _Found:
     if found.fun.ndim:
         return jax.vmap(lambda run: _tangents(problem, changes, run, rows))(found)

@@ -52,7 +52,7 @@ def minimize(
         objective: A function `f(x, *args)` that returns one number for one point, or a `Problem`.
             Write it with `jax.numpy`, or wrap it in `host_objective`.
         bounds: One (min, max) pair per variable, a `scipy.optimize.Bounds`, a `jaxde.Bounds`, or a
-            dict of named variables such as `Real`. A 2 x 2 input always means two pairs.
+            dict of named variables such as `Real`.
         key: The seed of the random numbers, as an integer or a JAX key.
         algorithm: The method and its settings. The default is `Auto()`.
         max_evals: The most evaluations to make. The default is 10,000 per variable.

@@ -64,10 +64,11 @@ def _rounding(value: Any) -> Any:
 
 
 def _contrast(values: Float[Array, "*runs n objectives"], best: Any) -> Any:
-    """How far the middle one of the values lies from the best. A few huge ones say nothing."""
+    """How far the middle finite value lies from the best. A few huge ones say nothing."""
     xp = array_module((values, best))
     gaps = xp.where(xp.isfinite(values), abs(values - best[..., None, :]), np.inf)
-    return xp.sort(gaps, axis=-2)[..., gaps.shape[-2] // 2, :]
+    middle = xp.isfinite(gaps).sum(axis=-2, keepdims=True) // 2
+    return xp.take_along_axis(xp.sort(gaps, axis=-2), middle, axis=-2)[..., 0, :]
 
 
 def _hides(problem: Problem, best: Any, contrast: Any) -> Any:

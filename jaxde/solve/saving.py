@@ -71,10 +71,12 @@ def load_state(path: str | os.PathLike[str], algorithm: Optimizer, problem: Prob
     check.instance("problem", problem, Problem, "jaxde.Problem(objective, bounds)")
     file = Saved.read(Path(path))
     state = file.state(algorithm, problem)
-    if file.origin is not None and (
-        change := file.origin.difference(Origin.of(problem, algorithm))
-    ):
-        raise ValueError(f"{path} belongs to another algorithm or problem: {change}.")
+    if file.origin is not None:
+        # A default's state may also go on under the method that the default builds on.
+        either = algorithm, algorithm.for_state(state.rows, state.planned_evals)
+        changes = [file.origin.difference(Origin.of(problem, each)) for each in either]
+        if all(changes):
+            raise ValueError(f"{path} belongs to another algorithm or problem: {changes[0]}.")
     return state
 
 

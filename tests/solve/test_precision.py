@@ -135,6 +135,11 @@ def test_a_run_from_python_goes_on_under_jit_and_by_single_steps():
         {"objective": lambda p: line(p, COUNTS)},
         {"objective": lambda x: bowl(x) + 1e9},
         {"objective": lambda x: bowl(x) + 1e12, "runs": 2},
+        # The first members of a composite are padded with dead rows, as the default's are.
+        {
+            "objective": lambda x: bowl(x) + 1e5,
+            "algorithm": jaxde.Chain([(jaxde.DE(5), 0.1), (DE, 0.9)]),
+        },
         {"objective": lambda x: bowl(x) + 100, "target": 100 + 1e-8},
         {"objective": jaxde.host_objective(lambda x: np.sum((x - 1) ** 2) + 1e9), "max_evals": 60},
         {
