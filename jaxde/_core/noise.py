@@ -24,7 +24,7 @@ def differing(
         rounding: How far each may lie from its stored value without any noise.
         spans: How much further it may lie, in ranges of its fresh values.
     """
-    before, samples = np.asarray(stored, float), []
+    before, samples = np.asarray(stored, float), list[np.ndarray]()
     agrees = np.zeros(before.shape, bool)
     while len(samples) < _MOST_CALLS:
         samples.append(now := np.asarray(call(), float))

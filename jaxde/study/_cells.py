@@ -35,7 +35,11 @@ _ALGORITHM = "algorithm."
 
 @dataclasses.dataclass(frozen=True)
 class Cell:
-    """All that is needed to compute a cell's runs, here or on a worker."""
+    """All that is needed to compute a cell's runs, here or on a worker.
+
+    Attributes:
+        calls_python: Whether the problem is on the host, or takes values from a callback.
+    """
 
     id: str
     key: tuple[int, int]

@@ -15,7 +15,8 @@ from jaxde._problem.constraints import distances, values_at
 from jaxde._problem.evaluation import evaluate_on_host
 from jaxde._problem.problem import Problem
 from jaxde._problem.stand_ins import full_precision
-from jaxde.study._samples import POINTS, Samples, Watch, call_compiled
+from jaxde.study._callbacks import call_compiled
+from jaxde.study._samples import POINTS, Samples, Watch
 from jaxde.study._store import ChunkFile
 
 # In ranges of the fresh values: what noise rarely does to a sample, and what it never does.

@@ -23,6 +23,7 @@ from jaxde.solve import History, Result, Status, solving
 from jaxde.solve.control import Advancing, Control
 from jaxde.solve.engines import usable_devices
 from jaxde.study import _plan
+from jaxde.study._callbacks import passing_on_ctrl_c
 from jaxde.study._cells import Cell
 from jaxde.study._input import precision
 from jaxde.study._plan import Chunk
@@ -100,6 +101,7 @@ def batch_size(chunk: Chunk, memory_limit: int) -> int:
     return size if machine.is_cpu else min(size, _plan.runs_that_fit_here(chunk.cell))
 
 
+@passing_on_ctrl_c()
 def minimize(cell: Cell, runs: range, **options: Any) -> Result:
     """Make some runs of a cell, with further `options` of `jaxde.minimize`."""
     with precision(cell.dtype):
@@ -110,19 +112,10 @@ def minimize(cell: Cell, runs: range, **options: Any) -> Result:
 
 def rehearse(cell: Cell, runs: range, batch_size: int) -> None:
     """Compile what these runs begin with, by making their first generation."""
+    control = _OneSegment.checked(None, False, None)
     with precision(cell.dtype):
-        control, unused = (
-            _OneSegment.checked(None, False, None),
-            dict.fromkeys(("x0", "stop", "state")),
-        )
-        solving.solve(
-            cell.problem,
-            cell.algorithm,
-            control,
-            batch_size=batch_size,
-            **_call(cell, runs),
-            **unused,
-        )
+        options = _call(cell, runs) | dict.fromkeys(("x0", "stop", "state"))
+        solving.solve(cell.problem, cell.algorithm, control, batch_size=batch_size, **options)
 
 
 class _OneSegment(Control):

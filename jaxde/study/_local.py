@@ -59,7 +59,7 @@ def _batch_outcomes(batch: list[Chunk], memory_limit: int) -> Iterator[tuple[Chu
 
 def _compile(group: list[list[Chunk]], memory_limit: int, settings: Settings) -> None:
     """Compile a loop, and each kind of start for it, by running a generation to be thrown away."""
-    alone = (batch[0] for batch in group if len(batch) == 1 and not batch[0].cell.problem.on_host)
+    alone = (batch[0] for batch in group if len(batch) == 1 and not batch[0].cell.calls_python)
     for chunk in {jax.tree.structure(chunk.cell.algorithm): chunk for chunk in alone}.values():
         # A fault comes again when the chunk is computed, and is reported there.
         with settings.applied(), contextlib.suppress(Exception):

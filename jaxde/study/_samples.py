@@ -16,13 +16,11 @@ import numpy as np
 from jax.tree_util import Partial
 
 from jaxde._problem.callables import HostFunction, host_part
-from jaxde._problem.callbacks import with_wide_callbacks
 from jaxde._problem.constraints import values_at
 from jaxde._problem.evaluation import evaluate_on_host
 from jaxde._problem.problem import Problem
 from jaxde._problem.stand_ins import full_precision
-from jaxde._problem.tracing import is_traced_function, traced_problem
-from jaxde.solve.kept import kept_jit
+from jaxde.study._callbacks import call_compiled
 
 POINTS = 4
 
@@ -41,7 +39,7 @@ class Samples(NamedTuple):
     def at(cls, problem: Problem, x: Any, keys: Any) -> "Samples":
         """Call the functions now."""
         points = np.array(x, problem.bounds.flat_lower.dtype)
-        wrapped = keys and jax.random.wrap_key_data(np.array(keys, np.uint32), impl="threefry2x32")
+        wrapped = keys and jax.random.wrap_key_data(jnp.array(keys, np.uint32), impl="threefry2x32")
         if problem.on_host:
             watch = Watch(problem)
             evaluate_on_host(watch.problem, points, wrapped)
@@ -57,18 +55,6 @@ class Samples(NamedTuple):
         others = problem.space.decode(box.lower + box.width * rng.random((POINTS - 1, box.dim)))
         keys = rng.integers(2**32, size=(POINTS, 2)).tolist() if problem.stochastic else None
         return cls.at(problem, [best, *np.asarray(others)], keys)
-
-
-def call_compiled(function: Callable[..., Any], problem: Problem, points: Any, keys: Any) -> Any:
-    """`function(problem, points, keys)`, in the precision that `minimize` would find for it."""
-    with jax.enable_x64(True):
-        traced = traced_problem(problem, len(points))
-        functions = [traced.objective, *(each.function for each in traced.constraints)]
-        is_traceable = all(map(is_traced_function, functions))
-        wide = with_wide_callbacks(traced, len(points)) if is_traceable else None
-    with jax.enable_x64(wide is not None):
-        traced = wide or traced_problem(problem, len(points))
-        return jax.device_get(kept_jit(function, traced)(traced, points, keys))
 
 
 @full_precision()
@@ -99,7 +85,7 @@ class _Log:
         count = self.note_points(*arguments)  # Before the function can overwrite them.
         output = self.function(*arguments)
         with contextlib.suppress(TypeError, ValueError):  # The search says what is wrong with it.
-            numbers = np.ma.array(output, float, copy=True).filled(np.nan)
+            numbers: np.ndarray = np.ma.array(output, float, copy=True).filled(np.nan)
             self.rows += list(numbers.reshape(count, -1))
         return output
 

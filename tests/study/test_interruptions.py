@@ -8,8 +8,7 @@ import pytest
 import jaxde
 from jaxde.study import Results, StudyError, _store, load_results
 from tests.study.common import DE, assert_same_rows, run, small
-
-BOX = [(-5, 5)] * 2
+from tests.study.test_changes import BOX, through_a_callback
 
 
 @pytest.mark.parametrize("calls_before", [3, 2 * 24 + 3, 2 * 24 + 12])
@@ -31,6 +30,15 @@ def test_the_interruption_carries_the_whole_runs(calls_before, tmp_path):
     assert f"lacks {partial.missing}." in note
     assert len(calls) == calls_before + 1
     assert_same_rows(run(study, tmp_path / "cut"), run(study, tmp_path / "whole"))
+
+
+def test_ctrl_c_in_a_callback_ends_the_study(tmp_path):
+    def press(x):
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt) as caught:
+        run(small([jaxde.Problem(through_a_callback(press), BOX)], runs=1), tmp_path)
+    assert caught.value.partial_result.failures.empty
 
 
 @pytest.mark.slow
