@@ -114,7 +114,7 @@ def rehearse(cell: Cell, runs: range, batch_size: int) -> None:
     """Compile what these runs begin with, by making their first generation."""
     control = _OneSegment.checked(None, False, None)
     with precision(cell.dtype):
-        options = _call(cell, runs) | dict.fromkeys(("x0", "stop", "state"))
+        options: dict[str, Any] = _call(cell, runs) | dict.fromkeys(("x0", "stop", "state"))
         solving.solve(cell.problem, cell.algorithm, control, batch_size=batch_size, **options)
 
 
