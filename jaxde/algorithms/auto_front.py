@@ -73,12 +73,10 @@ class AutoFront(GDE3):
     A trial inherits its parent's, and corrects it by Broyden's update. The model moves a trial onto
     the equalities before it is evaluated. If it misses them, its row makes Newton steps in the next
     generations, in place of new trials. Some trials follow the inequalities in the same way.
-
-    Attributes:
-        is_plain: Make the generations of `GDE3` on any problem, and only carry the models along.
     """
 
-    is_plain: bool = static(default=False, kw_only=True)
+    # For a `GDE3` that goes on from a state of this class: only carry the models along.
+    _is_plain: bool = static(default=False, kw_only=True)
 
     reads_constraints: ClassVar[bool] = True
     takes_any_points: ClassVar[bool] = False
@@ -104,7 +102,7 @@ class AutoFront(GDE3):
     def iterate(self, state: State, evaluate: Evaluator) -> State:
         space, rank = evaluate.problem.space, evaluate.rank
         evaluate = evaluate.replace(rank=lambda trials: rank(_as_wide_as(state.best, trials)))
-        if self.is_plain or (state.memory is None and space.integrality is None):
+        if self._is_plain or (state.memory is None and space.integrality is None):
             return super().iterate(state, evaluate)
         rng, count = state.stream.sampler(PROPOSE), state.affordable(state.rows)
         points, parents = _varied(state.members, evaluate.box, rng)

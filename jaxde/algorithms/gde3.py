@@ -89,7 +89,7 @@ class GDE3(DE):
         # A state of the default also holds models of the constraints, which must be carried along.
         if planned_evals is None or type(self) is not GDE3:
             return self
-        return AutoFront(**vars(self), is_plain=True)
+        return AutoFront(**vars(self), _is_plain=True)
 
     def absorb(self, state: State, trials: Trials, rng: Sampler) -> State:
         parents, offspring = state.members, trials.members
