@@ -1,17 +1,23 @@
 """Generalized differential evolution, for several objectives."""
 
+from typing import ClassVar
+
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 from jaxtyping import Array, Bool
 
 from jaxde._core import checks as check
+from jaxde._core.box import Box
 from jaxde._core.dominance import dominates
 from jaxde._core.members import Members, row_numbers, take
 from jaxde._core.pytree import static
 from jaxde._core.random import Sampler
-from jaxde._core.state import State
+from jaxde._core.state import UNLIMITED, State
+from jaxde._problem.evaluator import Evaluator
 from jaxde._problem.vectors import require_one_length
 from jaxde.algorithms.de import DE
+from jaxde.algorithms.front_search import Models, as_wide_as, feasible, first_models, generation
 from jaxde.algorithms.plan import Optimizer
 from jaxde.operators.mutation import Strategy
 from jaxde.operators.pruning import PRUNINGS, survivors
@@ -83,9 +89,6 @@ class GDE3(DE):
             )
 
     def for_state(self, rows: int, planned_evals: int | None) -> Optimizer:
-        # Imported late, since the default is built on this class.
-        from jaxde.algorithms.auto_front import AutoFront
-
         # A state of the default also holds models of the constraints, which must be carried along.
         if planned_evals is None or type(self) is not GDE3:
             return self
@@ -118,10 +121,31 @@ class GDE3(DE):
         return pool.take(jnp.where(chosen < 2 * size, chosen, others))
 
 
-def feasible(members: Members) -> Bool[Array, " n"]:
-    """Which members the ranking accepts, and have no NaN among their objectives."""
-    valid = ~jnp.isnan(members.value)
-    return valid if members.infeasibility is None else valid & (members.infeasibility <= 0)
+class AutoFront(GDE3):
+    """The default of `pareto`: `GDE3`, or `front_search` with constraints or discrete variables."""
+
+    # For a `GDE3` that goes on from a state of this class: only carry the models along.
+    _is_plain: bool = static(default=False, kw_only=True)
+
+    reads_constraints: ClassVar[bool] = True
+    takes_any_points: ClassVar[bool] = False
+
+    def planned_evals(self, max_evals: ArrayLike | None, dim: int) -> int | None:
+        # No size depends on the budget. This only tells its states from those of GDE3.
+        return UNLIMITED
+
+    def for_state(self, rows: int, planned_evals: int | None) -> Optimizer:
+        return GDE3() if planned_evals is None else self
+
+    def first_memory(self, members: Members, box: Box, rng: Sampler) -> Models | None:
+        return None if members.constraints is None else first_models(members, box)
+
+    def iterate(self, state: State, evaluate: Evaluator) -> State:
+        space, rank = evaluate.problem.space, evaluate.rank
+        evaluate = evaluate.replace(rank=lambda trials: rank(as_wide_as(state.best, trials)))
+        if self._is_plain or (state.memory is None and space.integrality is None):
+            return super().iterate(state, evaluate)
+        return generation(state, evaluate)
 
 
 def _no_worse(offspring: Members, parents: Members) -> Bool[Array, " n"]:

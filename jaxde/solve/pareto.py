@@ -13,7 +13,7 @@ from jaxde._core.settings import search_settings
 from jaxde._core.state import State
 from jaxde._problem.problem import Problem
 from jaxde.algorithms import Method, Optimizer
-from jaxde.algorithms.auto_front import AutoFront
+from jaxde.algorithms.gde3 import AutoFront
 from jaxde.solve.control import Control
 from jaxde.solve.devices import host_device
 from jaxde.solve.front import Front, make_front

@@ -114,6 +114,12 @@ def test_a_checkpoint_of_an_earlier_release_goes_on(name, constraints, start, tm
 
 
 @pytest.mark.slow
+def test_without_constraints_the_default_is_gde3():
+    ours, papers = (portfolios(constraints=(), algorithm=each) for each in (None, GDE3()))
+    np.testing.assert_array_equal(ours.x, papers.x)
+
+
+@pytest.mark.slow
 def test_a_host_follows_several_curved_equalities_and_every_call_counts():
     def surfaces(x):
         return x @ x, x[2] - x[3] ** 2

@@ -1,24 +1,30 @@
-"""The default of `pareto`: GDE3, with a generation of its own for constraints and integers."""
+"""The generation of the default of `pareto`, for constraints and discrete variables.
 
-from typing import ClassVar, NamedTuple
+Trials mix several kinds of DE step, mostly between members that are near in their objectives.
+Members and trials then compete all together, and copies rank after the infeasible points.
+
+Every point carries a linear model of the constraints. The first comes from finite differences.
+A trial inherits its parent's, and corrects it by Broyden's update. The model moves a trial onto
+the equalities before it is evaluated. If it misses them, its row makes Newton steps in the next
+generations, in place of new trials. Some trials follow the inequalities in the same way.
+"""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxde._core.box import Box
 from jaxde._core.dominance import dominates
 from jaxde._core.members import Members, row_numbers, take
-from jaxde._core.pytree import static
 from jaxde._core.random import Sampler
 from jaxde._core.sorting import argsort
-from jaxde._core.state import UNLIMITED, State
+from jaxde._core.state import State
 from jaxde._problem.evaluator import Evaluator
 from jaxde._problem.space import Space
-from jaxde.algorithms.gde3 import GDE3, feasible
+from jaxde._problem.vectors import require_one_length
 from jaxde.algorithms.method import ABSORB, EVALUATE, PROPOSE
-from jaxde.algorithms.plan import Optimizer
 from jaxde.operators import linear_constraints as linear
 from jaxde.operators.crossover import binomial
 from jaxde.operators.linear_constraints import Margins, Points, Slopes
@@ -63,61 +69,39 @@ class Models(NamedTuple):
         return self.half_widths[None] <= _THIN * linear.lengths(slopes)
 
 
-class AutoFront(GDE3):
-    """`GDE3` for real variables without constraints, and otherwise the search described here.
+def feasible(members: Members) -> Bool[Array, " n"]:
+    """Which members the ranking accepts, and have no NaN among their objectives."""
+    valid = ~jnp.isnan(members.value)
+    return valid if members.infeasibility is None else valid & (members.infeasibility <= 0)
 
-    Trials mix several kinds of DE step, mostly between members that are near in their objectives.
-    Members and trials then compete all together, and copies rank after the infeasible points.
 
-    Every point carries a linear model of the constraints. The first comes from finite differences.
-    A trial inherits its parent's, and corrects it by Broyden's update. The model moves a trial onto
-    the equalities before it is evaluated. If it misses them, its row makes Newton steps in the next
-    generations, in place of new trials. Some trials follow the inequalities in the same way.
-    """
+def first_models(members: Members, box: Box) -> Models:
+    """Models without slopes, which the first trials will measure."""
+    size, margins = len(members.x), jnp.asarray(members.constraints)
+    widths = linear.half_widths(margins)
+    # Equalities matter most, and then the limits that are violated most often.
+    urgency = (margins > 0).astype(box.dtype).mean(axis=0) + jnp.where(widths < jnp.inf, 1, 0)
+    columns = argsort(-urgency)[: max(_MOST_SLOPES_PER_POINT // box.dim, _FEWEST_COLUMNS)]
+    slopes = jnp.zeros((2 * size, len(columns), box.dim), box.dtype)
+    return Models(columns, take(widths, columns), members, jnp.zeros(size, jnp.int32), slopes)
 
-    # For a `GDE3` that goes on from a state of this class: only carry the models along.
-    _is_plain: bool = static(default=False, kw_only=True)
 
-    reads_constraints: ClassVar[bool] = True
-    takes_any_points: ClassVar[bool] = False
-
-    def planned_evals(self, max_evals: ArrayLike | None, dim: int) -> int | None:
-        # No size depends on the budget. This only tells its states from those of GDE3.
-        return UNLIMITED
-
-    def for_state(self, rows: int, planned_evals: int | None) -> Optimizer:
-        return GDE3() if planned_evals is None else self
-
-    def first_memory(self, members: Members, box: Box, rng: Sampler) -> Models | None:
-        if members.constraints is None:
-            return None
-        size, margins = len(members.x), members.constraints
-        widths = linear.half_widths(margins)
-        # Equalities matter most, and then the limits that are violated most often.
-        urgency = (margins > 0).astype(box.dtype).mean(axis=0) + jnp.where(widths < jnp.inf, 1, 0)
-        columns = argsort(-urgency)[: max(_MOST_SLOPES_PER_POINT // box.dim, _FEWEST_COLUMNS)]
-        slopes = jnp.zeros((2 * size, len(columns), box.dim), box.dtype)
-        return Models(columns, take(widths, columns), members, jnp.zeros(size, jnp.int32), slopes)
-
-    def iterate(self, state: State, evaluate: Evaluator) -> State:
-        space, rank = evaluate.problem.space, evaluate.rank
-        evaluate = evaluate.replace(rank=lambda trials: rank(_as_wide_as(state.best, trials)))
-        if self._is_plain or (state.memory is None and space.integrality is None):
-            return super().iterate(state, evaluate)
-        rng, count = state.stream.sampler(PROPOSE), state.affordable(state.rows)
-        points, parents = _varied(state.members, evaluate.box, rng)
-        if state.memory is not None:
-            points, parents = _guided(state, points, parents, space, rng)
-        trials, parents = evaluate.with_notes(
-            points, count, state.stream.sampler(EVALUATE), parents
-        )
-        pool = trials.concatenate(state.members)
-        chosen = _chosen(pool, count)
-        if state.memory is not None:
-            models = _learned(state, trials, parents, space, state.stream.sampler(ABSORB))
-            slopes = jnp.concatenate([models.slopes[: state.rows], take(models.slopes, chosen)])
-            state = state.replace(memory=models._replace(slopes=slopes))
-        return state.replace(members=pool.take(chosen)).counted(trials, count)
+def generation(state: State, evaluate: Evaluator) -> State:
+    """Make one generation. `state.memory` holds the `Models`, if there are constraints."""
+    space = evaluate.problem.space
+    rng, count = state.stream.sampler(PROPOSE), state.affordable(state.rows)
+    points, parents = _varied(state.members, evaluate.box, rng)
+    if state.memory is not None:
+        points, parents = _guided(state, points, parents, space, rng)
+    trials, parents = evaluate.with_notes(points, count, state.stream.sampler(EVALUATE), parents)
+    require_one_length(*(jnp.asarray(each.objectives).shape[1] for each in (state.members, trials)))
+    pool = trials.concatenate(state.members)
+    chosen = _chosen(pool, count)
+    if state.memory is not None:
+        models = _learned(state, trials, parents, space, state.stream.sampler(ABSORB))
+        slopes = jnp.concatenate([models.slopes[: state.rows], take(models.slopes, chosen)])
+        state = state.replace(memory=models._replace(slopes=slopes))
+    return state.replace(members=pool.take(chosen)).counted(trials, count)
 
 
 def _chosen(pool: Members, evaluated: Int[Array, ""]) -> Rows:
@@ -140,7 +124,8 @@ def _chosen(pool: Members, evaluated: Int[Array, ""]) -> Rows:
 def _varied(members: Members, box: Box, rng: Sampler) -> tuple[Points, Rows]:
     """As many trials as there are members, and the member that each takes after."""
     x, (size, dim), usable = members.x, members.x.shape, feasible(members)
-    ends = jax.lax.argmin(jnp.where(usable[:, None], members.objectives, jnp.inf), 0, jnp.int32)
+    objectives = jnp.asarray(members.objectives)
+    ends = jax.lax.argmin(jnp.where(usable[:, None], objectives, jnp.inf), 0, jnp.int32)
     at_end = rng.bernoulli(_AT_ENDS, (size,)) & usable.any()
     rows = jnp.where(at_end, take(ends, rng.below(len(ends), (size,))), row_numbers(size))
     other, plus, minus = _donors(members, rows, rng)
@@ -148,7 +133,7 @@ def _varied(members: Members, box: Box, rng: Sampler) -> tuple[Points, Rows]:
     F = 0.3 * 3 ** rng.uniform((size,), x.dtype)
     mutant = take(x, base) + F[:, None] * (take(x, plus) - take(x, minus))
     has_few = rng.bernoulli(_FEW_CHANGES, (size,))
-    from_mutant = binomial(rng, jnp.where(has_few, 0.1, 0.9)[:, None], x.shape)
+    from_mutant = binomial(rng, jnp.where(has_few, 0.1, 0.9)[:, None], (size, dim))
     trial = jnp.where(from_mutant, mutant, take(x, rows))
     # Differences cannot bring back a range of a variable that all members have left.
     kick = (2 * rng.uniform((size,), x.dtype) - 1) ** 5
@@ -268,7 +253,7 @@ def _rounded(x: Points, space: Space) -> Points:
     return x if whole is None else jnp.where(whole[None], space.encode(space.decode(x)), x)
 
 
-def _as_wide_as(kept: Members, trials: Members) -> Members:
+def as_wide_as(kept: Members, trials: Members) -> Members:
     """A host's constraints have another number of columns under `jit`, where a state may go on."""
     if kept.constraints is None or trials.constraints is None:
         return trials
