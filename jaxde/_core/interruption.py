@@ -30,3 +30,14 @@ def uninterrupted() -> Iterator[None]:
         signal.signal(signal.SIGINT, handler)
     if presses:
         handler(*presses[0])
+
+
+@contextlib.contextmanager
+def passing_on_ctrl_c() -> Iterator[None]:
+    """Raise Ctrl-C as itself. In a callback, JAX turns it into the text of another error."""
+    try:
+        yield
+    except Exception as error:
+        if "\nKeyboardInterrupt:" in str(error):
+            raise KeyboardInterrupt from None
+        raise

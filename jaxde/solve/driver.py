@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from jaxde._core.interruption import attach_partial_result, uninterrupted
+from jaxde._core.interruption import attach_partial_result, passing_on_ctrl_c, uninterrupted
 from jaxde._core.pytree import is_traced
 from jaxde._core.state import State
 from jaxde.solve.control import Control
@@ -67,7 +67,8 @@ class _Driver:
                 pool.begin()
             first = pool.first_values() if is_narrow and runs.resumed is None else None
             retiring = retiring and engine is not None and engine.width > 1
-            reason = self.control.drive(pool, retiring, self._so_far, self._save)
+            with passing_on_ctrl_c():
+                reason = self.control.drive(pool, retiring, self._so_far, self._save)
             ended = self._stop(reason)
             assert ended is not None
             self._save()

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxde._core.interruption import attach_partial_result
+from jaxde._core.interruption import attach_partial_result, passing_on_ctrl_c
 from jaxde._core.pytree import is_traced
 from jaxde._core.random import as_key
 from jaxde._core.settings import Settings, search_settings
@@ -114,7 +114,8 @@ def _explained() -> Iterator[None]:
     """Ctrl-C always has a `partial_result`, and a lack of memory says what to lower."""
     handled = sys.exception()
     try:
-        yield
+        with passing_on_ctrl_c():
+            yield
     except KeyboardInterrupt as error:
         if not hasattr(error, "partial_result"):
             # This may be a second press, which has struck while the first was on its way out.

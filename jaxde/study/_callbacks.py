@@ -1,26 +1,15 @@
 """Calling compiled functions that call back into Python."""
 
-import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
 
+from jaxde._core.interruption import passing_on_ctrl_c
 from jaxde._problem.callbacks import with_wide_callbacks
 from jaxde._problem.problem import Problem
 from jaxde._problem.tracing import is_traced_function, traced_problem
 from jaxde.solve.kept import kept_jit
-
-
-@contextlib.contextmanager
-def passing_on_ctrl_c() -> Iterator[None]:
-    """JAX turns Ctrl-C in a callback into the text of an error, which would only fail one cell."""
-    try:
-        yield
-    except Exception as error:
-        if "\nKeyboardInterrupt:" in str(error):
-            raise KeyboardInterrupt from None
-        raise
 
 
 @passing_on_ctrl_c()

@@ -23,7 +23,6 @@ from jaxde.solve import History, Result, Status, solving
 from jaxde.solve.control import Advancing, Control
 from jaxde.solve.engines import usable_devices
 from jaxde.study import _plan
-from jaxde.study._callbacks import passing_on_ctrl_c
 from jaxde.study._cells import Cell
 from jaxde.study._input import precision
 from jaxde.study._plan import Chunk
@@ -101,7 +100,6 @@ def batch_size(chunk: Chunk, memory_limit: int) -> int:
     return size if machine.is_cpu else min(size, _plan.runs_that_fit_here(chunk.cell))
 
 
-@passing_on_ctrl_c()
 def minimize(cell: Cell, runs: range, **options: Any) -> Result:
     """Make some runs of a cell, with further `options` of `jaxde.minimize`."""
     with precision(cell.dtype):

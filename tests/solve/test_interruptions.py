@@ -8,6 +8,7 @@ import types
 from concurrent.futures import ThreadPoolExecutor
 from multiprocessing.pool import ThreadPool
 
+import jax
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -75,6 +76,17 @@ def test_an_exception_carries_every_value_and_the_run_goes_on_unbroken(call, kin
     whole = solve(unbroken.objective, x0=[3, 3], **options)
     np.testing.assert_allclose(recorder.values, unbroken.values, rtol=1e-12)
     np.testing.assert_allclose(resumed.history.fun, whole.history.fun, rtol=1e-12)
+
+
+def test_ctrl_c_in_a_compiled_objectives_callback_is_ctrl_c():
+    recorder = failing(200, KeyboardInterrupt)
+
+    def objective(x):
+        return jax.pure_callback(recorder, x[0], x, vmap_method="sequential")
+
+    with pytest.raises(KeyboardInterrupt) as caught:
+        solve(objective, max_evals=1000)
+    assert 0 < caught.value.partial_result.nfev < 200
 
 
 def test_before_any_value_there_is_no_result():
