@@ -55,9 +55,8 @@ def oracle(entry: benchmarks.Entry, dim: int) -> Callable[[np.ndarray], object]:
         case "bbob":
             return cocoex.BareProblem("bbob", number, dim, 1)
         case "cec2005":
-            quiet = mock.patch.object(random, "gauss", return_value=0.0)
-            function = quiet(getattr(cec2005, f"F{number}"))(dim)
-            return quiet(lambda x: function(x.tolist()))
+            function = getattr(cec2005, f"F{number}")(dim)
+            return lambda x: function(x.tolist())
         case "cec2006":
             return pygmo.problem(pygmo.cec2006(number)).fitness
         case "cec2017" | "cec2022":
@@ -66,8 +65,10 @@ def oracle(entry: benchmarks.Entry, dim: int) -> Callable[[np.ndarray], object]:
     return get_problem(entry.name.replace("/", "")).evaluate
 
 
+# CEC-2005 draws noise when a function is built, as well as when it is called.
+@mock.patch.object(random, "gauss", new=mock.Mock(return_value=0.0))
 def references() -> dict[str, np.ndarray]:
-    """The oracles' values, with one row per point of `sample`."""
+    """The oracles' values, with one row per point of `sample`, and without noise."""
     found = {}
     for entry in benchmarks.catalog():
         if entry.suite not in WITHOUT_ORACLE:
