@@ -5,10 +5,9 @@ import operator
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxde._core.pytree import is_traced
+from jaxde._core.pytree import array_module, is_traced
 from jaxde._problem.problem import Problem
 from jaxde._problem.programs import arrays_in
 from jaxde._problem.tracing import Traced, traced_problem
@@ -49,8 +48,8 @@ def _data_of(function: Any) -> list[Any]:
 
 
 def _is_cut(array: Any) -> Any:
-    if is_traced(array):
-        return _looks_cut(jax.lax.stop_gradient(array))
+    if is_traced(array) or array.dtype == np.float32:
+        return _looks_cut(jax.lax.stop_gradient(array) if is_traced(array) else array)
     if array.dtype.kind == "i":
         return bool(np.any(array != array.astype(np.int32)))
     if array.dtype.kind != "f" or array.size < 3:
@@ -67,14 +66,16 @@ def _is_cut(array: Any) -> Any:
     return bool(np.any(is_lost) or 0 < np.fmax.reduce(size, None) < info.tiny)
 
 
-def _looks_cut(array: jax.Array) -> Any:
-    """A tracer was rounded before jaxde saw it, so only the coarseness of its series can tell."""
+def _looks_cut(array: Any) -> Any:
+    """Of an array that was rounded before jaxde saw it, only the coarseness can tell."""
     if array.dtype != np.float32 or array.size < 3:
         return False
     axis = int(np.argmax(array.shape))
-    size, span = abs(array).max(axis), array.max(axis) - array.min(axis)
-    error = jnp.spacing(size) / 2
-    return jnp.any((size > _WHOLE) & (span > 0) & (error > _VISIBLE_IF_LARGE * span))
+    with np.errstate(invalid="ignore", over="ignore"):
+        least, most = array.min(axis), array.max(axis)
+        size, span = abs(least + most) / 2, most - least
+        error = array_module(array).spacing(size) / 2
+        return ((size > _WHOLE) & (span > 0) & (error > _VISIBLE_IF_LARGE * span)).any()
 
 
 def _skips_whole_numbers(array: Any) -> bool:

@@ -2,8 +2,10 @@
 
 import contextlib
 import dataclasses
+import enum
 import functools
 import inspect
+import os
 import zlib
 from collections.abc import Iterator, Mapping
 from typing import Any, Self
@@ -14,6 +16,7 @@ import numpy as np
 
 from jaxde._core.pytree import Node
 from jaxde._problem.callables import Constant, HostFunction, host_part
+from jaxde._problem.kinds import ChoiceKind
 from jaxde._problem.problem import Problem
 from jaxde.algorithms import Optimizer
 from jaxde.solve.host import ELSEWHERE
@@ -23,7 +26,15 @@ _LONGEST, _MOST_ITEMS = 60, 1000
 # What such an object does shows only in the function's values.
 _OPAQUE = "an object"
 # The names of the facts that decide whether stored values are still right.
-_OF_VALUES = ("the variables", "integrality", "stochastic", "args", "constraint", "the number of")
+_OF_VALUES = (
+    "the variables",
+    "the options",
+    "integrality",
+    "stochastic",
+    "args",
+    "constraint",
+    "the number of",
+)
 
 
 @dataclasses.dataclass
@@ -73,10 +84,12 @@ class Origin:
 
 def _problem_facts(problem: Problem) -> Iterator[tuple[str, str]]:
     bounds, layout = problem.bounds, problem.bounds.layout
-    kinds = [getattr(kind, "options", type(kind).__name__) for kind in layout.kinds]
     variables = jax.tree.leaves_with_path(layout.arrange(np.zeros(problem.dim)))
     names = [f"{jax.tree_util.keystr(path)}{np.shape(leaf)}" for path, leaf in variables]
-    yield "the variables", _text([names, kinds])
+    yield "the variables", _text([names, [type(kind).__name__ for kind in layout.kinds]])
+    for (path, _), kind in zip(variables, layout.kinds, strict=False):
+        if isinstance(kind, ChoiceKind):
+            yield f"the options of x{jax.tree_util.keystr(path)}", _text(kind.options)
     yield "the bounds", _text(np.array([bounds.flat_lower, bounds.flat_upper]).T)
     yield "the variables on a log scale", _text(_rows(bounds.log))
     yield "integrality", _text(_rows(problem.integrality))
@@ -181,6 +194,8 @@ def _in_full(value: Any, depth: int) -> str:
         value = [len(value), *value[:: len(value) // _MOST_ITEMS]]
     if isinstance(value, tuple | list):
         return f"[{', '.join(_in_full(item, depth + 1) for item in value)}]"
+    if isinstance(value, type | enum.Enum | os.PathLike | range | complex):
+        return getattr(value, "__name__", None) or str(value)
     return _OPAQUE
 
 

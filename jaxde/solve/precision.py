@@ -58,7 +58,8 @@ def precise_runs(
         return (runs if jax.enable_x64.value else under(None)), None
     if problem.on_host:
         return runs, True
-    if _is_traceable(runs.search.problem):
+    stop = runs.search.rules.stop
+    if _is_traceable(runs.search.problem) and (stop is None or is_traced_function(stop)):
         with search_settings(True):
             wide = with_wide_callbacks(runs.search.problem, runs.search.plan.first_size)
         if wide is not None:

@@ -82,6 +82,7 @@ def solve(
         with contextlib.ExitStack() as stack:
             origin = Origin.of(problem, algorithm) if from_python else None
             if checkpoint is not None and origin is not None:
+                origin.add(polish=polish)
                 if state is None:
                     origin.add(**_start_of(problem, key, runs, x0))
                 opened = Checkpoint.opened(checkpoint, problem, algorithm, origin, state)
@@ -111,7 +112,7 @@ def _start_of(problem: Problem, key: Any, runs: Any, x0: Any) -> dict[str, Any]:
 
 @contextlib.contextmanager
 def _explained() -> Iterator[None]:
-    """Ctrl-C always has a `partial_result`, and a lack of memory says what to lower."""
+    """An exception always has a `partial_result`, and a lack of memory says what to lower."""
     handled = sys.exception()
     try:
         with passing_on_ctrl_c():
@@ -123,7 +124,9 @@ def _explained() -> Iterator[None]:
             earlier = None if error.__context__ is handled else earlier
             attach_partial_result(error, earlier, "Ctrl-C was pressed again.")
         raise
-    except (MemoryError, jax.errors.JaxRuntimeError) as error:
+    except Exception as error:
+        if not hasattr(error, "partial_result"):
+            attach_partial_result(error, None, "")
         if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error):
             error.add_note("To need less memory, lower batch_size, chunk_size, runs or pop_size.")
         raise

@@ -57,6 +57,7 @@ def limited(upper):
         ({"constraints": ()}, "the number of constraints"),
         ({"integrality": True}, "integrality"),
         ({"x0": [1, 1]}, "x0"),
+        ({"polish": True}, "polish"),
         ({"key": 1}, "key"),
         ({"runs": 2}, "runs"),
     ],
@@ -92,6 +93,13 @@ def test_a_host_function_is_checked_by_calls_with_room_for_noise(solve, tmp_path
     data.write_text("8")
     with pytest.raises(ValueError, match="the value of a stored point was"):
         solve(objective)
+
+
+def test_other_options_of_a_choice_are_refused(solve):
+    objective = jaxde.host_objective(lambda x: x["rate"])
+    solve(objective, {"rate": (0, 1), "kind": jaxde.Choice([int, float])})
+    with pytest.raises(ValueError, match=r"options of x\['kind'\] changed from \[int, float\]"):
+        solve(objective, {"rate": (0, 1), "kind": jaxde.Choice([float, int])})
 
 
 def test_a_log_in_args_is_no_change(solve):

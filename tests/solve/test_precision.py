@@ -158,6 +158,7 @@ def test_under_jit_a_run_that_rounding_has_limited_is_no_success(case):
 def test_so_is_one_whose_data_was_rounded_by_the_users_jit():
     result = jax.jit(lambda t: solve(**DECAY | {"args": (t,)}))(STAMPS)
     assert result.status == Status.PRECISION_LIMITED
+    assert not under_jit(**DECAY | {"args": (jnp.asarray(STAMPS),)}).success
 
 
 def test_so_it_is_from_python_with_float32_bounds():
