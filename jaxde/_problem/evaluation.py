@@ -46,14 +46,15 @@ def evaluate(
 
     `with_constraints` also fills `Members.constraints`, with the `margins` of one constraint
     after another. A callback must know its shapes before any call, so there the violation is the
-    only column.
+    only column. A front cannot follow an equality by that, so it gets a fixed number of columns.
     """
     x = problem.space.decode(points)
     keys = rng.keys(len(points)) if problem.stochastic else None
     violation = constraints = None
     if problem.on_host:
-        value, violation = _call_host(problem, x, keys, count)
-        constraints = None if violation is None else violation[:, None]
+        is_wide = with_constraints and problem.n_objectives != 1
+        columns = 2 * min(problem.dim, 32) + 32 if is_wide else 1
+        value, violation, constraints = _call_host(problem, x, keys, count, columns)
     else:
         value = problem.values(x, keys)
         if problem.constraints:
@@ -161,14 +162,23 @@ def _stacked(rows: list[Numbers]) -> Float[np.ndarray, "n limits"]:
     return stacked
 
 
-def _call_host(problem: Problem, x: jax.Array, keys: Any, count: Any) -> tuple[Any, Any]:
+def _in_columns(margins: Float[np.ndarray, "n limits"], columns: int) -> np.ndarray:
+    """Fill spare columns with limits that are met. The last sums the violations that do not fit."""
+    filled = np.pad(margins, [(0, 0), (0, columns)], constant_values=-1)
+    rest = np.maximum(filled[:, columns - 1 :], 0).sum(axis=1)
+    return np.column_stack([filled[:, : columns - 1], rest])
+
+
+def _call_host(
+    problem: Problem, x: jax.Array, keys: Any, count: Any, columns: int
+) -> tuple[Any, Any, Any]:
     if (host := host_part(problem.objective)) and host.asynchronous:
         raise ValueError("asynchronous=True needs Python's control, so it fails under jit or vmap.")
     leaves, treedef = jax.tree.flatten(problem)
     # Only what is traced travels through the callback, so other objects keep their identity.
     traced = {i: leaf for i, leaf in enumerate(leaves) if isinstance(leaf, jax.core.Tracer)}
     generator = None if keys is None else jax.random.key_impl(keys)
-    shapes = [value_shape(len(x), problem.n_objectives), (len(x),)]
+    shapes = [value_shape(len(x), problem.n_objectives), (len(x),), (len(x), columns)]
 
     def call(traced: dict[int, Any], x: Any, key_data: Any, count: Any) -> list[np.ndarray]:
         scores, count = [np.full(shape, np.nan, x.dtype) for shape in shapes], int(count)
@@ -180,11 +190,13 @@ def _call_host(problem: Problem, x: jax.Array, keys: Any, count: Any) -> tuple[A
                     treedef, [given.get(i, leaf) for i, leaf in enumerate(leaves)]
                 )
             keys = None if key_data is None else jax.random.wrap_key_data(key_data, impl=generator)
-            value, violation, _ = evaluate_on_host(concrete, np.asarray(x)[:count], keys)
+            value, violation, limits = evaluate_on_host(concrete, np.asarray(x)[:count], keys)
             scores[0][:count], scores[1][:count] = value, 0 if violation is None else violation
+            if limits is not None:
+                scores[2][:count] = _in_columns(limits, columns)
         return scores
 
     shape = [jax.ShapeDtypeStruct(shape, x.dtype) for shape in shapes]
     key_data = None if keys is None else jax.random.key_data(keys)
     scores = from_trace(call, shape, traced, x, key_data, count)
-    return scores[0], scores[1] if problem.constraints else None
+    return tuple(scores) if problem.constraints else (scores[0], None, None)

@@ -56,7 +56,8 @@ def pareto(
             per objective; or a `Problem`.
         bounds: The limits of the variables, or named variables, as for `minimize`.
         key: An int seed or a JAX key.
-        algorithm: The method and its settings; by default `GDE3()`.
+        algorithm: The method and its settings; by default `GDE3()`, or with constraints or
+            discrete variables a search that is built on it and follows equalities.
         max_evals: The most points to evaluate; 10,000 per dimension by default.
         runs: Make this many independent runs, or those with these numbers. Run i uses
             `jax.random.fold_in(key, i)`, and every field of the result gains a leading axis.

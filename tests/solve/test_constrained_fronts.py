@@ -213,3 +213,12 @@ def test_mixed_variables_pass_the_strict_checks_in_float32():
     sharded = jax.shard_map(run, mesh=mesh, in_specs=spec, out_specs=spec)
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
         assert jax.eval_shape(sharded, np.ones(1, np.float32)).dtype == np.float32
+
+
+@pytest.mark.slow
+def test_a_host_objective_under_jit_follows_an_equality():
+    covariance, returns = market(0)
+    objective = jaxde.host_objective(lambda w: risk_and_loss(w, covariance, returns))
+    options = {"constraints": optimize.LinearConstraint(np.ones((1, 8)), 1, 1), "max_evals": 6000}
+    run = jax.jit(lambda key: jaxde.pareto(objective, WEIGHTS, key=key, n_objectives=2, **options))
+    assert_efficient(run(0), covariance, returns)
