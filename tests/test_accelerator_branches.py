@@ -15,6 +15,7 @@ from jaxde._core.random import Stream
 from jaxde._problem.evaluator import Evaluator
 from jaxde._problem.tracing import traced_problem
 from jaxde.algorithms._local.curvature import Dense
+from jaxde.algorithms.epsilon_de import _pseudoinverse
 from jaxde.algorithms.handover import along_valley
 from jaxde.operators import mirroring
 from tests.support import box
@@ -132,3 +133,12 @@ def test_a_costly_objective_gets_only_the_chunks_that_count():
     np.testing.assert_allclose(values[:11], np.sum(points[:11] ** 2, axis=1))
     assert np.isnan(values[11:]).all()
     assert len(seen) == 16
+
+
+@pytest.mark.usefixtures("other_branch")
+@given(seed=SEEDS)
+def test_a_large_pseudoinverse_is_numpys(seed):
+    rng = np.random.default_rng(seed)
+    # The rows of the limits that are met hold zeros.
+    jacobian = rng.normal(size=(8, 40)) * rng.integers(0, 2, (8, 1))
+    np.testing.assert_allclose(_pseudoinverse(jacobian), np.linalg.pinv(jacobian), atol=1e-12)

@@ -7,6 +7,8 @@ import shutil
 from collections.abc import Iterator
 from pathlib import Path
 
+DRAFT_SUFFIX = ".partial"
+
 
 @contextlib.contextmanager
 def sole_writer(path: Path) -> Iterator[None]:
@@ -35,7 +37,7 @@ def sole_writer(path: Path) -> Iterator[None]:
 
 def write_whole(path: Path, data: bytes) -> None:
     """Replace a file on disk, so that it holds either the old data or all of the new."""
-    draft = path.with_name(f".{path.name}.draft")
+    draft = path.with_name(f".{path.name}{DRAFT_SUFFIX}")
     try:
         with draft.open("wb") as file:
             file.write(data)
@@ -43,12 +45,13 @@ def write_whole(path: Path, data: bytes) -> None:
             os.fsync(file.fileno())
         draft.replace(path)
     finally:
-        draft.unlink(missing_ok=True)
+        with contextlib.suppress(OSError):
+            draft.unlink(missing_ok=True)
 
 
 def _remove_drafts(path: Path) -> None:
     for name in (path.name, f"{path.name}.journal"):
-        path.with_name(f".{name}.draft").unlink(missing_ok=True)
+        path.with_name(f".{name}{DRAFT_SUFFIX}").unlink(missing_ok=True)
     # Up to commit 0d04f63, a draft had a temporary folder of its own.
     for folder in path.parent.glob(f".{glob.escape(path.name)}.{'[a-z0-9_]' * 8}"):
         if folder.is_dir() and set(os.listdir(folder)) <= {"state"}:

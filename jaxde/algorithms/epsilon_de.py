@@ -20,6 +20,7 @@ from jaxde._problem.evaluator import Evaluator
 from jaxde._problem.stand_ins import full_precision
 from jaxde.algorithms._local.method import differentiated, if_traceable
 from jaxde.algorithms.base import Algorithm
+from jaxde.algorithms.handover import MOST_DIM_FOR_BATCHED_SVD
 from jaxde.algorithms.method import EVALUATE, Generations
 from jaxde.algorithms.plan import Context
 from jaxde.operators.archive import take_joined
@@ -168,10 +169,24 @@ def _newton_step(evaluate: Evaluator, state: State) -> NewtonStep:
         used = (values > 0) | (values != constraints(x, False))
         jacobian = jnp.where(used[:, None] & jnp.isfinite(jacobian), jacobian, 0)
         with jax.default_matmul_precision("highest"):
-            moved = x - jnp.linalg.pinv(jacobian) @ jnp.where(used, values, 0)
+            moved = x - _pseudoinverse(jacobian) @ jnp.where(used, values, 0)
         return jnp.where(jnp.isfinite(moved).all(), evaluate.box.clip(moved), x)
 
     return newton_step
+
+
+def _pseudoinverse(matrix: Float[Array, "limits dim"]) -> Float[Array, "dim limits"]:
+    """On an accelerator it comes from `eigh`, since cuSOLVER makes large SVDs run by run."""
+
+    def by_eigh() -> Array:
+        (limits, dim), dtype = matrix.shape, matrix.dtype
+        upper, lower = (jnp.zeros((size, size), dtype) for size in (dim, limits))
+        symmetric = jnp.block([[upper, matrix.T], [matrix, lower]])
+        return jnp.linalg.pinv(symmetric, hermitian=True)[:dim, dim:]
+
+    if max(matrix.shape) <= MOST_DIM_FOR_BATCHED_SVD:
+        return jnp.linalg.pinv(matrix)
+    return jax.lax.platform_dependent(cpu=lambda: jnp.linalg.pinv(matrix), default=by_eigh)
 
 
 def _repair_one(state: State, evaluate: Evaluator, newton_step: NewtonStep) -> State:

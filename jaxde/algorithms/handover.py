@@ -13,7 +13,7 @@ from jaxde.operators.folding import sides
 HOP_POINTS = 8
 _LOST_SPREADS, _LEAST_SLOPE = 10, 0.1
 # cuSOLVER would make a larger SVD for one run after another.
-_MOST_DIM_FOR_BATCHED_SVD = 32
+MOST_DIM_FOR_BATCHED_SVD = 32
 
 
 def hop_points(best: Float[Array, " dim"], box: Box, rng: Sampler) -> Float[Array, "points dim"]:
@@ -65,7 +65,7 @@ def along_valley(
         values, vectors = jnp.linalg.eigh(jnp.block([[zeros, factor], [factor.T, zeros]]))
         return pull(vectors[: box.dim], jnp.abs(values / values[box.dim // 2]))
 
-    if box.dim <= _MOST_DIM_FOR_BATCHED_SVD:
+    if box.dim <= MOST_DIM_FOR_BATCHED_SVD:
         moved = points - side * by_svd()
     else:
         moved = points - side * jax.lax.platform_dependent(cpu=by_svd, default=by_eigh)

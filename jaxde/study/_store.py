@@ -19,6 +19,7 @@ import filelock
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from jaxde._core.files import DRAFT_SUFFIX, write_whole
 from jaxde.study._input import StudyError
 
 FORMAT = "jaxde-study"
@@ -45,7 +46,6 @@ SCHEMA = pa.schema(
 _CHUNK_NAME = re.compile(r"(\d+)-(\d+)\.([0-9a-f]{8})\.parquet")
 _MANIFEST_KEYS = {"study": dict, "cells": list, "environments": list}
 _CELL_KEYS = {"id", "problem", "dim", "algorithm", "method", "axes", "max_evals", "target_error"}
-_PARTIAL = ".partial"
 _NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOTSUP)
 # Long enough for a second attempt, after the first has removed the marker of a dead process.
 _LOCK_SECONDS = 0.3
@@ -98,7 +98,7 @@ class Store:
                 f"Cannot use the folder {self.directory}: {error.strerror}."
             ) from error
         try:
-            for leftover in self.directory.glob(f"chunks/*/.*{_PARTIAL}"):
+            for leftover in self.directory.glob(f"chunks/*/.*{DRAFT_SUFFIX}"):
                 leftover.unlink()
             yield
         finally:
@@ -175,19 +175,11 @@ def _is_complete(manifest: dict[str, Any]) -> bool:
 
 
 def _write_whole(path: Path, data: bytes) -> None:
-    partial = path.with_name(f".{path.name}{_PARTIAL}")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        with partial.open("wb") as file:
-            file.write(data)
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
+        write_whole(path, data)
     except OSError as error:
         raise StudyError(
             f"Cannot write {path}: {error.strerror}. The runs stored so far are kept; "
             "run the study again to go on."
         ) from error
-    finally:
-        with contextlib.suppress(OSError):
-            partial.unlink(missing_ok=True)
