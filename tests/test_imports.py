@@ -1,22 +1,28 @@
 """No package imports another's private names. import-linter checks the layers and the cycles."""
 
 import ast
+import re
 from pathlib import Path
 
 import pytest
 
 PACKAGE = Path(__file__).parents[1] / "jaxde"
-SHARED = {"_core", "_problem", "_version"}
+SHARED = {"_core", "_jax", "_problem", "_version"}
+USE_JAXS_INTERNALS = {"signature.py", "lowered.py", "stored_traces.py", "replayer.py"}
 
 
-def private_imports(source: str, package: str) -> list[str]:
-    """The private names of jaxde's other packages that some code imports."""
+def imports(source: str) -> list[str]:
     names = []
     for node in ast.walk(ast.parse(source)):
         if isinstance(node, ast.Import):
             names += [alias.name for alias in node.names]
         elif isinstance(node, ast.ImportFrom):
             names += [f"{node.module}.{alias.name}" for alias in node.names]
+    return names
+
+
+def private_imports(source: str, package: str) -> list[str]:
+    """The private names of jaxde's other packages that some code imports."""
 
     def is_private(name: str) -> bool:
         root, *path = name.split(".")
@@ -25,7 +31,7 @@ def private_imports(source: str, package: str) -> list[str]:
         steps = path[1:] if path[0] in SHARED else path
         return any(step.startswith("_") and not step.endswith("__") for step in steps)
 
-    return list(filter(is_private, names))
+    return list(filter(is_private, imports(source)))
 
 
 def test_no_package_imports_the_private_names_of_another():
@@ -36,6 +42,24 @@ def test_no_package_imports_the_private_names_of_another():
         and (names := private_imports(path.read_text("utf-8"), path.relative_to(PACKAGE).parts[0]))
     }
     assert not found
+
+
+def files_that_import(pattern: str) -> set[Path]:
+    return {
+        path
+        for path in PACKAGE.rglob("*.py")
+        if not (path.parent.name == "solve" and path.name in USE_JAXS_INTERNALS)
+        and any(re.match(pattern, name) for name in imports(path.read_text("utf-8")))
+    }
+
+
+def test_only_one_package_imports_the_unstable_interfaces_of_jax():
+    found = files_that_import(r"jax\.(extend|interpreters)\b")
+    assert {path.parent for path in found} == {PACKAGE / "_jax"}
+
+
+def test_nothing_imports_the_private_interfaces_of_jax():
+    assert not files_that_import(r"jax\.(.*\.)?_[a-z]|jax\.lib\b|jaxlib\.")
 
 
 @pytest.mark.parametrize(

@@ -95,6 +95,30 @@ def _unflatten(cls: Any, statics: Iterable[Any], children: Iterable[Any]) -> Any
     return node
 
 
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True, eq=False)
+class Constant:
+    """Makes any object part of the compile cache's key: by value if hashable, else by identity."""
+
+    value: Any
+
+    def __call__(self, *args: Any) -> Any:
+        return self.value(*args)
+
+    def _key(self) -> Any:
+        try:
+            hash(self.value)
+        except TypeError:
+            return id(self.value)
+        return self.value
+
+    def __hash__(self) -> int:
+        return hash(self._key())
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Constant) and bool(self._key() == other._key())
+
+
 def is_traced(tree: Any) -> bool:
     """Whether any leaf is a tracer, so that its value cannot be read."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))

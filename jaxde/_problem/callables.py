@@ -1,6 +1,5 @@
 """Users' functions as parts of a pytree."""
 
-import dataclasses
 import inspect
 from collections.abc import Callable
 from typing import Any
@@ -10,6 +9,7 @@ import numpy as np
 from jax.tree_util import Partial
 
 from jaxde._core import checks as check
+from jaxde._core.pytree import Constant
 from jaxde._problem.key_order import hold_order, release_order
 
 
@@ -82,30 +82,6 @@ def workers_of(executor: Any) -> int | None:
     if hasattr(getattr(executor, "_client", None), "nthreads"):
         return sum(executor._client.nthreads().values()) or None
     return getattr(executor, "_max_workers", getattr(executor, "_processes", None))
-
-
-@jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True, eq=False)
-class Constant:
-    """Makes any object part of the compile cache's key: by value if hashable, else by identity."""
-
-    value: Any
-
-    def __call__(self, *args: Any) -> Any:
-        return self.value(*args)
-
-    def _key(self) -> Any:
-        try:
-            hash(self.value)
-        except TypeError:
-            return id(self.value)
-        return self.value
-
-    def __hash__(self) -> int:
-        return hash(self._key())
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Constant) and bool(self._key() == other._key())
 
 
 def _is_data(leaf: Any) -> bool:

@@ -3,14 +3,14 @@
 import pickle
 import random
 import types
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, jaxprs_in_params
 
-from jaxde._problem import programs
+from jaxde._jax.comparing import differ
+from jaxde._jax.programs import Trace
 from jaxde._problem.reach import Reach, is_users_function
 
 # The toss of a coin changes less than twice in so many traces once in 4,000 times.
@@ -37,7 +37,7 @@ class FrozenDrawError(TypeError):
 class Watched(NamedTuple):
     """A trace, the user's code that may have run for it, and whether a known generator moved."""
 
-    closed: ClosedJaxpr
+    closed: Trace
     output: Any
     code: tuple[types.CodeType, ...]
     drew: bool
@@ -81,7 +81,7 @@ def steady(role: str, first: Watched, trace: Callable[[], Watched]) -> Watched:
         # A cache that has kept one of the first trace's tracers spoils all later traces.
         if _tracers_in(second) > _tracers_in(first):
             break
-        if _differ(first.closed, second.closed):
+        if differ(first.closed, second.closed):
             # One change is allowed, since the first call may have filled a cache.
             first, changes = second, changes + 1
             if changes > 1:
@@ -104,58 +104,3 @@ def _sample(value: Any) -> Hashable:
     if not isinstance(value, np.ndarray):
         return id(value)
     return value.flat[:: value.size // _SAMPLE + 1].tobytes()
-
-
-def _differ(one: Any, other: Any) -> bool:
-    """Compare only operations and numbers: a callback or a rule may be a new object each time."""
-    if one is other:
-        return False
-    ours, theirs = list(_parts(one)), list(_parts(other))
-    return len(ours) != len(theirs) or any(map(_parts_differ, ours, theirs))
-
-
-def _parts_differ(one: tuple[str, Any], other: tuple[str, Any]) -> bool:
-    (kind, ours), (other_kind, theirs) = one, other
-    if kind != other_kind:
-        return True
-    if kind == "trace":
-        return _differ(ours, theirs)
-    if kind == "numbers":
-        traced = isinstance(ours, jax.core.Tracer) and isinstance(theirs, jax.core.Tracer)
-        return not (traced or programs.is_same(ours, theirs))
-    return bool(ours != theirs)
-
-
-def _parts(trace: Any) -> Iterator[tuple[str, Any]]:
-    """All that a trace's results depend on, from the results backward."""
-    jaxpr = getattr(trace, "jaxpr", trace)
-    known = dict(zip(jaxpr.constvars, getattr(trace, "consts", ()), strict=False))
-    numbers: dict[Any, int] = {variable: i for i, variable in enumerate(jaxpr.invars)}
-
-    def read(atoms: Any) -> Iterator[tuple[str, Any]]:
-        for atom in atoms:
-            if isinstance(atom, Literal):
-                yield "numbers", atom.val
-                continue
-            if atom in known and atom not in numbers:
-                yield "numbers", known[atom]
-            yield "variable", numbers.setdefault(atom, len(numbers))
-
-    yield from read(jaxpr.outvars)
-    for eqn in reversed(jaxpr.eqns):
-        if any(variable in numbers for variable in eqn.outvars):
-            settings = [value for value in eqn.params.values() if _is_whole(value)]
-            yield "operation", (eqn.primitive, settings)
-            yield from read(eqn.invars)
-            yield from (("trace", inner) for inner in _traces_in(eqn))
-
-
-def _traces_in(eqn: JaxprEqn) -> list[Any]:
-    closed = [value for value in eqn.params.values() if isinstance(value, ClosedJaxpr)]
-    return closed or list(jaxprs_in_params(eqn.params))
-
-
-def _is_whole(setting: Any) -> bool:
-    if isinstance(setting, tuple):
-        return all(map(_is_whole, setting))
-    return isinstance(setting, int | np.integer)

@@ -1,12 +1,10 @@
 """How much an evaluation costs, as far as the traced functions tell."""
 
 import math
-from collections.abc import Iterator
 
 import jax
-from jax.extend.core import Jaxpr, jaxprs_in_params
 
-from jaxde._core.cost import Cost, cost
+from jaxde._jax.cost import cost, least_costs
 from jaxde._problem.problem import Problem
 from jaxde._problem.tracing import Traced
 
@@ -40,24 +38,10 @@ def rows_worth_a_read(problem: Problem) -> float:
     traced = getattr(problem.objective, "func", None)
     if not isinstance(traced, Traced):
         return math.inf
-    parts = list(_least_costs(traced.trace.closed.jaxpr))
+    parts = list(least_costs(traced.trace.closed))
     waiting = max(_PER_READ, _PER_LAUNCH * sum(part.operations for part in parts))
     return waiting * _traced_rows(problem, traced) / max(sum(part.elements for part in parts), 1)
 
 
 def _traced_rows(problem: Problem, objective: Traced) -> int:
     return jax.tree.leaves(objective.trace.shapes.example)[0].shape[0] if problem.batched else 1
-
-
-def _least_costs(jaxpr: Jaxpr) -> Iterator[Cost]:
-    """The costs of a program's operations, if each loop of unknown length makes one pass."""
-    for eqn in jaxpr.eqns:
-        known = cost(jaxpr.replace(eqns=[eqn]))
-        if math.isfinite(known.elements):
-            yield known
-        elif "callback" in eqn.primitive.name:
-            yield Cost(1, math.inf)
-        # A branch that calls Python mostly reports an error, and is not taken.
-        elif eqn.primitive.name != "cond":
-            for inner in jaxprs_in_params(eqn.params):
-                yield from _least_costs(inner)

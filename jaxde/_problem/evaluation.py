@@ -12,9 +12,10 @@ from jaxtyping import Array, Float
 from jaxde._core.members import Members, row_numbers
 from jaxde._core.pytree import array_module
 from jaxde._core.random import Sampler
+from jaxde._jax.callbacks import from_trace
 from jaxde._problem.callables import host_part
 from jaxde._problem.constraints import arguments_at, constraint_converter, distances, margins
-from jaxde._problem.host import Call, call_all, from_trace
+from jaxde._problem.host import Call, call_all
 from jaxde._problem.outputs import Numbers
 from jaxde._problem.problem import UNTRACEABLE, Problem, untraceable
 from jaxde._problem.stand_ins import full_precision

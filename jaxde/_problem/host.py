@@ -8,10 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, Future, InvalidStateError
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree
 
 from jaxde._core.settings import Settings
 from jaxde._problem.callables import host_part, workers_of
@@ -113,55 +110,6 @@ def _fill(futures: list[Future[Any]], outcomes: Callable[[], Any]) -> None:
         for future in futures:
             if not future.done():
                 future.set_exception(error)
-
-
-def from_trace(
-    function: Callable[..., PyTree],
-    shapes: PyTree,
-    *arguments: PyTree,
-    vmap_method: str | None = "sequential",
-) -> PyTree:
-    """`jax.pure_callback` with NumPy arrays, under the settings of the thread that traces it.
-
-    JAX calls back from another thread, which may lack x64 and would then round what passes
-    through. So 64-bit arrays travel as pairs of 32-bit words.
-    """
-    # JAX makes the CPU a callback's default device, since an accelerator is waiting for it.
-    settings = Settings.current().without("default_device")
-    dtypes = tuple(map(jnp.result_type, jax.tree.leaves(arguments)))
-    returned = tuple(shape.dtype for shape in jax.tree.leaves(shapes))
-
-    def call(*words: PyTree) -> list[np.ndarray]:
-        leaves, structure = jax.tree.flatten(words)
-        with settings.applied():
-            outputs = function(*jax.tree.unflatten(structure, map(_joined, leaves, dtypes)))
-            pairs = zip(jax.tree.leaves(outputs), returned, strict=True)
-            return [_split(np.asarray(output, dtype)) for output, dtype in pairs]
-
-    narrow = jax.eval_shape(functools.partial(jax.tree.map, _split), shapes)
-    words = jax.pure_callback(
-        call, narrow, *jax.tree.map(_split, arguments), vmap_method=vmap_method
-    )
-    return jax.tree.map(
-        lambda a, shape: jax.lax.bitcast_convert_type(a, shape.dtype), words, shapes
-    )
-
-
-def is_wide(dtype: Any) -> bool:
-    """Whether JAX rounds real or whole numbers of this dtype where x64 is off."""
-    return jnp.issubdtype(dtype, jnp.number) and dtype.itemsize == 8 and dtype.kind != "c"
-
-
-def _split(array: Any) -> Any:
-    if not is_wide(jnp.result_type(array)):
-        return array
-    if type(array) is np.ndarray:
-        return array[..., None].copy().view(np.uint32)
-    return jax.lax.bitcast_convert_type(array, np.uint32)
-
-
-def _joined(array: Array, dtype: Any) -> np.ndarray:
-    return np.array(array).view(dtype)[..., 0] if is_wide(dtype) else np.asarray(array)
 
 
 def _in_worker(

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 
 from jaxde._core.pytree import array_module, is_traced
+from jaxde._jax.programs import arrays_in
 from jaxde._problem.problem import Problem
-from jaxde._problem.programs import arrays_in
 from jaxde._problem.tracing import Traced, traced_problem
 
 # Beyond this, float32 skips whole numbers.

@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxde._problem.callables import Constant
+from jaxde._core.pytree import Constant
 from jaxde._problem.tables import is_table
 
 _LIBRARIES = sys.stdlib_module_names | {

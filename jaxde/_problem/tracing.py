@@ -13,11 +13,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr
 from jax.tree_util import Partial
 
 from jaxde._core.pytree import is_traced
-from jaxde._problem import draws, programs
+from jaxde._jax import programs
+from jaxde._problem import draws
 from jaxde._problem.callables import as_partial, hold_constants, release_constants
 from jaxde._problem.constraints import arguments_at
 from jaxde._problem.indices import check_indices
@@ -163,7 +163,7 @@ class _Outcome(NamedTuple):
 
 
 class _Trace(NamedTuple):
-    closed: ClosedJaxpr
+    closed: programs.Trace
     program: programs.Program
     values: list[Any]
     inputs: Any
@@ -232,7 +232,7 @@ class Traced:
         return [tracers.get(id(value), value) if built else data[i] for i, (value, built) in pairs]
 
 
-def _packed(closed: ClosedJaxpr, values: list[Any]) -> tuple[list[Any], dict[str, Any]]:
+def _packed(closed: programs.Trace, values: list[Any]) -> tuple[list[Any], dict[str, Any]]:
     """Constants as few leaves: the arrays, and one vector of literals for each dtype."""
     arrays = [
         value if isinstance(value, jax.Array) else np.asarray(value, variable.aval.dtype)

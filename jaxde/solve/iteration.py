@@ -13,8 +13,8 @@ import jax
 from jaxtyping import Array, Bool
 
 from jaxde._core.branching import any_lane
-from jaxde._core.cost import cost
 from jaxde._core.pytree import tree_where, vary_together
+from jaxde._jax.cost import cost
 
 Carry = TypeVar("Carry")
 

@@ -6,8 +6,8 @@ from typing import Any
 import jax
 from jaxtyping import PyTree
 
-from jaxde._core.cost import largest_array
 from jaxde._core.random import Stream
+from jaxde._jax.cost import largest_array
 from jaxde._problem.evaluator import ShapeEvaluator
 from jaxde._problem.problem import Problem
 from jaxde._problem.tracing import Traced

@@ -9,7 +9,7 @@ from collections.abc import Hashable
 import jax
 
 from jaxde._core.pytree import Node, is_traced
-from jaxde._problem import programs
+from jaxde._jax import programs
 from jaxde._problem.evaluator import ShapeEvaluator
 from jaxde.solve.host import without_functions
 from jaxde.solve.loop import Search, Setup

@@ -21,8 +21,8 @@ import numpy as np
 from jax.extend.core import Primitive
 from jax.sharding import AbstractMesh, Mesh
 
+from jaxde._jax.programs import Program
 from jaxde._problem.callables import Constant, HostFunction
-from jaxde._problem.programs import Program
 
 _IMPORTED_AT = time.time_ns()
 _PACKAGE = Path(__file__).parents[1]

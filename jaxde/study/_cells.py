@@ -14,11 +14,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import jaxprs_in_params
 
+from jaxde._jax.callbacks import calls_back
+from jaxde._jax.programs import arrays_in
 from jaxde._problem.constraints import Constraint, arguments_at
 from jaxde._problem.problem import Problem
-from jaxde._problem.programs import arrays_in
 from jaxde._problem.stand_ins import call_afresh, with_stand_ins
 from jaxde.algorithms import Optimizer
 from jaxde.algorithms.plan import Context
@@ -170,16 +170,7 @@ def _content(problem: Problem, dtype: str) -> tuple[Any, bool]:
     # Unlike a jaxpr, the text is the same in every process. It holds the constants too, apart from
     # the large ones that newer versions of JAX pass as marked arguments.
     apart = [str(Fingerprint(*arrays_in(traced.jaxpr)))] if "jax.const" in text else []
-    return [str(data), digest(text), *apart], _calls_back(traced.jaxpr)
-
-
-def _calls_back(trace: Any) -> bool:
-    """Whether any value in a trace comes from Python. Printing gives none."""
-    return any(
-        ("callback" in eqn.primitive.name and eqn.outvars)
-        or any(map(_calls_back, jaxprs_in_params(eqn.params)))
-        for eqn in getattr(trace, "jaxpr", trace).eqns
-    )
+    return [str(data), digest(text), *apart], calls_back(traced.jaxpr)
 
 
 def _violation(constraint: Constraint, x: Any) -> jax.Array:

@@ -10,9 +10,9 @@ import numpy as np
 import pytest
 
 import jaxde
-from jaxde._core.cost import cost
 from jaxde._core.fusion import computed_once, per_row
 from jaxde._core.random import run_keys
+from jaxde._jax.cost import cost
 from jaxde.algorithms.restart import Starts
 from jaxde.solve import compiling, engines
 from tests.support import box, compilations, sphere

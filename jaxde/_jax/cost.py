@@ -34,6 +34,21 @@ def cost(trace: ClosedJaxpr | Jaxpr) -> Cost:
     return Cost(sum(part.operations for part in parts), sum(part.elements for part in parts))
 
 
+def least_costs(trace: ClosedJaxpr | Jaxpr) -> Iterator[Cost]:
+    """The costs of a program's operations, if each loop of unknown length makes one pass."""
+    jaxpr: Any = getattr(trace, "jaxpr", trace)
+    for eqn in jaxpr.eqns:
+        known = cost(jaxpr.replace(eqns=[eqn]))
+        if math.isfinite(known.elements):
+            yield known
+        elif "callback" in eqn.primitive.name:
+            yield Cost(1, math.inf)
+        # A branch that calls Python mostly reports an error, and is not taken.
+        elif eqn.primitive.name != "cond":
+            for inner in jaxprs_in_params(eqn.params):
+                yield from least_costs(inner)
+
+
 def largest_array(trace: ClosedJaxpr | Jaxpr) -> int:
     """The bytes of the largest array that a traced program computes."""
     largest = 0

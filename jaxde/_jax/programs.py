@@ -15,7 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 
-from jaxde._problem.callables import Constant
+from jaxde._core.pytree import Constant
+
+Trace = ClosedJaxpr
+"""What `jax.make_jaxpr` gives."""
 
 
 @dataclasses.dataclass(eq=False)

@@ -1,0 +1,1 @@
+"""What reads or rewrites a traced program. No other package imports `jax.extend`."""
