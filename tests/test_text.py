@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from jaxde._core.text import file_names, read_text
 
-TEXT = "name = 'Müller'\nruns = 30\n"
+TEXT = "runs = 30\nname = 'Müller'\n"
 
 
 @pytest.fixture
@@ -14,32 +14,26 @@ def path(tmp_path):
     return tmp_path / "study.toml"
 
 
-@pytest.mark.parametrize("newline", ["\n", "\r\n", "\r", "\r\r\n"])
-@pytest.mark.parametrize(
-    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"]
-)
-def test_every_unicode_encoding_and_line_end_gives_the_same_text(path, encoding, newline):
+@pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig"])
+def test_a_byte_order_mark_and_line_ends_leave_the_same_text(path, encoding, newline):
     path.write_bytes(TEXT.replace("\n", newline).encode(encoding))
     assert read_text(path) == TEXT
 
 
-def test_a_code_page_is_read_with_a_warning(path):
-    path.write_bytes(TEXT.encode("cp1252"))
-    with pytest.warns(UserWarning, match="line 1: not UTF-8"):
-        assert read_text(path) == TEXT
-
-
 @pytest.mark.parametrize(
-    ("data", "message"),
+    ("data", "line"),
     [
-        (b"PK\x03\x04rest", "workbook"),
-        (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "not a text file"),
-        (TEXT.encode("utf-16")[:-1], "UTF-16 but is damaged"),
+        (TEXT.encode("cp1252"), 2),
+        (TEXT.encode("utf-16"), 1),
+        ("runs = 30".encode("utf-16-le"), 1),
+        (b"PK\x03\x04\x14\0\xa7\x8c", 1),
     ],
+    ids=["code page", "UTF-16", "UTF-16 without a mark", "workbook"],
 )
-def test_what_is_not_text_is_named(path, data, message):
+def test_what_is_not_utf8_is_refused_with_the_remedy(path, data, line):
     path.write_bytes(data)
-    with pytest.raises(ValueError, match=rf"study\.toml.*{message}"):
+    with pytest.raises(ValueError, match=rf"study\.toml, line {line}: .* Save the file as UTF-8"):
         read_text(path)
 
 

@@ -44,7 +44,7 @@ def read_csv(
       one row per checkpoint. The last checkpoint is read.
 
     Args:
-        path: The file. Its encoding, delimiter and decimal mark are detected.
+        path: The file, in UTF-8. Its delimiter and decimal mark are detected.
         algorithm: The name for a file without that column; by default the file's own.
         problem: The problem of a file without that column.
         dim: The dimension of a file without that column.

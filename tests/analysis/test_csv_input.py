@@ -21,7 +21,6 @@ def read(tmp_path_factory):
     return read
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 @pytest.mark.parametrize(
     "text",
     [
@@ -37,8 +36,8 @@ def read(tmp_path_factory):
         ",problem,dim,algorithm,error,nfev,x\n0,f1,10,PSO,.0015,100000,a\n1,f1,10,PSO,1234.5,2000",
     ],
 )
-def test_every_way_of_saving_gives_the_same_runs(read, text, encoding):
-    table = read(text, encoding).drop(columns="fun")
+def test_every_way_of_saving_gives_the_same_runs(read, text):
+    table = read(text, "utf-8-sig").drop(columns="fun")
     assert table.values.tolist() == [
         ["f1", 10, "PSO", 0, 0.0015, 100_000, True],
         ["f1", 10, "PSO", 1, 1234.5, 2000, True],

@@ -40,9 +40,8 @@ def test_two_packages_hold_the_same_cec2022_data(number, dim):
     assert_same(f"cec2022/f{number}", dim, installed("minionpy", "cec_input_data"))
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
-def test_line_ends_and_encodings_do_not_matter(sphere_file, encoding):
-    sphere_file.write_bytes("\r\n".join(sphere_file.read_text().split()).encode(encoding))
+def test_a_byte_order_mark_and_line_ends_do_not_matter(sphere_file):
+    sphere_file.write_bytes("\r\n".join(sphere_file.read_text().split()).encode("utf-8-sig"))
     assert_same("cec2005/f1", 10, str(sphere_file.parent))
 
 

@@ -37,10 +37,9 @@ def module(tmp_path):
     sys.modules.pop(name, None)
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be"])
-def test_encodings_and_line_ends(tmp_path, encoding):
+def test_a_byte_order_mark_and_line_ends_do_not_matter(tmp_path):
     other = tmp_path / "windows.toml"
-    other.write_bytes(FILE.replace("\n", "\r\n").encode(encoding))
+    other.write_bytes(FILE.replace("\n", "\r\n").encode("utf-8-sig"))
     assert meaning(other) == meaning(save(tmp_path))
 
 
@@ -103,7 +102,7 @@ def test_the_line_of_a_repeated_table(tmp_path):
 
 @pytest.mark.parametrize(
     ("content", "message"),
-    [(None, "Cannot read"), (b"", "problems is missing"), (b"\0\0\0\1", "not a text file")],
+    [(None, "Cannot read"), (b"", "problems is missing"), (FILE.encode("utf-16"), "not UTF-8")],
 )
 def test_a_file_that_is_no_study(tmp_path, content, message):
     if content is not None:
