@@ -1,9 +1,7 @@
 """Files that one process at a time replaces whole."""
 
 import contextlib
-import glob
 import os
-import shutil
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -27,7 +25,8 @@ def sole_writer(path: Path) -> Iterator[None]:
     try:
         if not marker.exists():  # Its last holder has removed it since it was opened here.
             raise RuntimeError(busy)
-        _remove_drafts(path)
+        for name in (path.name, f"{path.name}.journal"):
+            path.with_name(f".{name}{DRAFT_SUFFIX}").unlink(missing_ok=True)
         yield
     finally:
         with contextlib.suppress(OSError):  # Windows removes it on release.
@@ -47,12 +46,3 @@ def write_whole(path: Path, data: bytes) -> None:
     finally:
         with contextlib.suppress(OSError):
             draft.unlink(missing_ok=True)
-
-
-def _remove_drafts(path: Path) -> None:
-    for name in (path.name, f"{path.name}.journal"):
-        path.with_name(f".{name}{DRAFT_SUFFIX}").unlink(missing_ok=True)
-    # Up to commit 0d04f63, a draft had a temporary folder of its own.
-    for folder in path.parent.glob(f".{glob.escape(path.name)}.{'[a-z0-9_]' * 8}"):
-        if folder.is_dir() and set(os.listdir(folder)) <= {"state"}:
-            shutil.rmtree(folder)

@@ -9,7 +9,6 @@ from jaxde._problem.evaluator import Evaluator
 from jaxde.algorithms.auto_constrained import constrained_plan
 from jaxde.algorithms.auto_mixed import is_mixed, mixed_recipe
 from jaxde.algorithms.cmaes import CMAES, MOST_DIM_FOR_FULL
-from jaxde.algorithms.default import default_algorithm
 from jaxde.algorithms.newton import Newton
 from jaxde.algorithms.paced_cmaes import PacedCMAES, Yielding
 from jaxde.algorithms.plan import Context, Optimizer, Plan
@@ -41,7 +40,7 @@ class Auto(Optimizer):
     goes on after `CMAES` if it has found the better point.
 
     Problems with constraints or with discrete variables have recipes of their own. The rules may
-    improve from one release to the next, so name a method if your runs must stay the same.
+    improve from one release to the next, so name a method if the method must stay the same.
 
     Attributes:
         derivatives: Whether JAX's derivatives may be used where the problem has them. If false,
@@ -71,10 +70,6 @@ class Auto(Optimizer):
     def population_size(self, dim: int) -> int:
         """A typical size, for estimates of memory. The real one depends on the budget too."""
         return _members(dim, _MOST_MEMBERS)
-
-    def for_state(self, rows: int, planned_evals: int | None) -> Optimizer:
-        # A state that remembers no plan was saved when the default was SHADE.
-        return default_algorithm(1, 0, rows) if planned_evals is None else self
 
 
 def _rounds(context: Context, derivatives: bool) -> Rounds:

@@ -11,13 +11,9 @@ _FEWEST, _MOST, _MOST_PER_DIM, _ENOUGH_FOR_ANY_DIM = 8, 256, 20, 32
 _TRACED_EVALS_PER_DIM = 1_000
 
 
-def default_algorithm(dim: int, max_evals: Any, pop_size: int | None = None) -> Algorithm:
-    """SHADE with L-SHADE's short memory, and a population that suits the budget.
-
-    A run that goes on from a state gives that state's `pop_size`, whatever its new budget.
-    """
-    size = default_size(dim, max_evals) if pop_size is None else pop_size
-    return SHADE(pop_size=size, memory_size=6)
+def default_algorithm(dim: int, max_evals: Any) -> Algorithm:
+    """SHADE with L-SHADE's short memory, and a population that suits the budget."""
+    return SHADE(pop_size=default_size(dim, max_evals), memory_size=6)
 
 
 def default_size(dim: int, max_evals: Any) -> int:

@@ -77,9 +77,7 @@ class Checkpoint:
     def add(self, evaluated: Evaluated, position: int) -> None:
         """Write down values that have just come in for the run at this position."""
         if "first" not in self._origin.probes:
-            points, scores = evaluated.take(slice(1))
-            parts = (points, *scores)
-            self._origin.probes["first"] = [None if a is None else a.tolist() for a in parts]
+            self._origin.probes["first"] = evaluated.take(slice(1)).as_lists()
         self._journal.add(self._heading() + value_lines(self._base, position, evaluated))
 
     def save(self, state: State, since: dict[int, Evaluated]) -> None:

@@ -18,6 +18,17 @@ class Evaluated(NamedTuple):
     points: Float[np.ndarray, "n dim"]
     scores: Scores
 
+    @classmethod
+    def from_lists(cls, parts: Sequence[Any]) -> "Evaluated":
+        """The inverse of `as_lists`."""
+        points, value, *limits = parts
+        arrays = (None if part is None else np.array(part, float) for part in limits)
+        return cls(np.array(points, float), Scores(np.array(value, float), *arrays))
+
+    def as_lists(self) -> list[Any]:
+        """The points and each kind of score, in a form that JSON can hold."""
+        return [None if part is None else part.tolist() for part in (self.points, *self.scores)]
+
     def rows(self) -> list["Evaluated"]:
         """One of these for each point."""
         return [self.take(slice(row, row + 1)) for row in range(len(self.points))]

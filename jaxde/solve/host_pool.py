@@ -17,6 +17,7 @@ from jaxde.solve.dispatch import dispatcher_for
 from jaxde.solve.evaluated import Evaluated, joined
 from jaxde.solve.host import assess
 from jaxde.solve.loop import Run, Setup
+from jaxde.solve.migrations import recall
 from jaxde.solve.request import Runs
 from jaxde.solve.trials import TrialQueue
 
@@ -48,7 +49,7 @@ class HostPool:
             # Values whose run is not known can only be those of a lone run, or be recognized.
             earlier += ([] if runs.shape else entries.pop(None, [])) + entries.pop(position, [])
             queue = TrialQueue(runs.search, self._start(position), joined(earlier), runs.known)
-            queue.recall(entries.get(None, []))
+            recall(queue, entries.get(None, []))
             self._queues.append(queue)
         for position, queue in enumerate(self._queues):
             while queue.host.run is None and not queue.done and self._has_time():

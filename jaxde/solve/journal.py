@@ -2,7 +2,7 @@
 
 Each line is JSON. The first holds the run's `Origin`. Each other is a list: the evaluations that
 the saved state had made, the point, its value, violation and constraints, the run's position, and a
-checksum. Up to commit 0d04f63 there was no origin, position or checksum.
+checksum.
 """
 
 import contextlib
@@ -14,11 +14,9 @@ import zlib
 from pathlib import Path
 from typing import IO
 
-import numpy as np
-
 from jaxde._core.files import write_whole
-from jaxde._problem.evaluation import Scores
 from jaxde.solve.evaluated import Evaluated
+from jaxde.solve.migrations import journal_fields
 from jaxde.solve.origin import Origin
 
 # Every value reaches the system at once. Waiting for the disk takes at most this share of the time.
@@ -45,16 +43,16 @@ class Journal:
                 if isinstance(fields, dict):
                     origin = Origin(**fields["origin"])
                     continue
-                own_base, point, value, *limits = fields[:5]
-                limits = [None if part is None else np.array(part, float) for part in limits]
-                entry = Evaluated(np.array(point, float), Scores(np.array(value, float), *limits))
+                *fields, checksum = journal_fields(fields)
+                own_base, *parts, position = fields
+                entry = Evaluated.from_lists(parts)
             except (ValueError, TypeError, KeyError):  # A kill can cut a line short.
                 continue
-            if own_base != base or (len(fields) > 5 and fields[-1] != _checksum(fields[:-1])):
+            if own_base != base or checksum not in (None, _checksum(fields)):
                 continue
             if entry.points.shape != (1, dim):
                 raise ValueError(f"{self.path} belongs to a problem with other variables.")
-            entries.setdefault(fields[5] if len(fields) > 5 else None, []).append(entry)
+            entries.setdefault(position, []).append(entry)
         return origin if entries else None, entries
 
     @property
@@ -94,12 +92,8 @@ def origin_line(origin: Origin) -> bytes:
 
 def value_lines(base: int, position: int, evaluated: Evaluated) -> bytes:
     """One line for each point."""
-    lines = []
-    for point, scores in evaluated.rows():
-        parts = [None if part is None else part.tolist() for part in (point, *scores)]
-        fields = [base, *parts, position]
-        lines.append(_line([*fields, _checksum(fields)]))
-    return b"".join(lines)
+    rows = ([base, *row.as_lists(), position] for row in evaluated.rows())
+    return b"".join(_line([*fields, _checksum(fields)]) for fields in rows)
 
 
 def _line(fields: object) -> bytes:

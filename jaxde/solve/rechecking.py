@@ -48,8 +48,7 @@ def require_same_problem(
         stored = [runs.reported.evaluated.take(slice(1))] if runs.reported else []
         stored += [entries[0] for entries in files.entries.values()] if files else []
         if first := now.probes.get("first"):
-            points, *scores = (None if part is None else np.array(part) for part in first)
-            stored = [Evaluated(points, Scores(*scores))]  # type: ignore[arg-type]
+            stored = [Evaluated.from_lists(first)]
         if known := [*filter(None, [best]), *stored[:1]]:
             change = _host_change(problem, known, settings)
     if before is not None:

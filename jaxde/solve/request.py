@@ -28,6 +28,7 @@ from jaxde.solve.host import without_functions
 from jaxde.solve.kept import kept_jit
 from jaxde.solve.loop import Run, Search, Setup
 from jaxde.solve.memory import require_room
+from jaxde.solve.migrations import optimizer_for
 from jaxde.solve.own_code import traced_code
 from jaxde.solve.result import Result, make_result
 from jaxde.solve.resuming import begun_again, resumable
@@ -76,7 +77,7 @@ def chosen_algorithm(algorithm: Optimizer | None, state: State | None) -> Optimi
     if state is None:
         return algorithm
     check.instance("state", state, State, "result.state")
-    return algorithm.for_state(state.rows, state.planned_evals)
+    return optimizer_for(algorithm, state.rows, state.planned_evals)
 
 
 def checked_runs(

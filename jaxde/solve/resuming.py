@@ -62,7 +62,7 @@ def _require_inside(state: State, problem: Problem) -> None:
     box, members = jax.device_get((problem.space.box, state.members))
     alive = np.arange(state.rows) < np.asarray(state.size)[..., None]
     points = np.vstack([members.x[np.broadcast_to(alive, members.value.shape)], state.best.x])
-    # Bounds are rounded to the state's dtype, and not in the same direction by every release.
+    # The state's points may have been clipped to bounds that were rounded in either direction.
     slack = 2 * np.spacing(np.maximum(np.abs(box.lower), np.abs(box.upper)))
     inside = (points >= box.lower - slack) & (points <= box.upper + slack)
     if problem.bounded and not inside.all():

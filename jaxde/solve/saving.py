@@ -34,6 +34,7 @@ from jaxde.algorithms import Optimizer
 from jaxde.algorithms.plan import Context, Plan, Start
 from jaxde.solve.devices import host_device
 from jaxde.solve.evaluated import Reported
+from jaxde.solve.migrations import optimizer_for
 from jaxde.solve.origin import Origin
 
 FORMAT_VERSION = 1
@@ -73,7 +74,7 @@ def load_state(path: str | os.PathLike[str], algorithm: Optimizer, problem: Prob
     state = file.state(algorithm, problem)
     if file.origin is not None:
         # A default's state may also go on under the method that the default builds on.
-        either = algorithm, algorithm.for_state(state.rows, state.planned_evals)
+        either = algorithm, optimizer_for(algorithm, state.rows, state.planned_evals)
         changes = [file.origin.difference(Origin.of(problem, each)) for each in either]
         if all(changes):
             raise ValueError(f"{path} belongs to another algorithm or problem: {changes[0]}.")
@@ -114,27 +115,24 @@ class Saved:
             if data[:-8].endswith(_MARK) and data[-8:] != _checksum(data[:-8]):
                 raise ValueError("The checksum differs.")
             with np.load(io.BytesIO(data), allow_pickle=False) as archive:
-                if (name := archive.zip.testzip()) is not None:
-                    raise ValueError(f"The checksum of {name} differs.")
                 arrays = dict(archive)
-            version, text = int(arrays.pop("format_version")), arrays.pop(_ORIGIN, None)
-            is_known = text is not None and version <= FORMAT_VERSION
-            origin = Origin(**json.loads(text.item())) if is_known else None
-            if version <= FORMAT_VERSION and arrays["members.x"].ndim < 2:
-                raise ValueError("It has no population.")
+            if (version := int(arrays.pop("format_version"))) <= FORMAT_VERSION:
+                if arrays["members.x"].ndim < 2:
+                    raise ValueError("It has no population.")
+                text = arrays.pop(_ORIGIN, None)
+                origin = None if text is None else Origin(**json.loads(text.item()))
+                return cls(path, arrays, origin)
         # The bytes are in memory, so whatever a reader raises comes from what they hold.
         except Exception as error:
             raise ValueError(f"{path} is damaged, or is not a state saved by jaxde.") from error
-        if version > FORMAT_VERSION:
-            raise ValueError(f"{path} has format {version}; upgrade jaxde to read it.")
-        return cls(path, arrays, origin)
+        raise ValueError(f"{path} has format {version}; upgrade jaxde to read it.")
 
     def state(self, algorithm: Optimizer, problem: Problem) -> State:
         """The state, or raise if its arrays do not fit this algorithm and problem."""
         arrays, x = dict(self.arrays), self.arrays["members.x"]
         planned = int(arrays.pop("planned_evals")) if "planned_evals" in arrays else None
         reported, known = (_pop_points(arrays, name) for name in ("reported", "known"))
-        algorithm = algorithm.for_state(x.shape[-2], planned)
+        algorithm = optimizer_for(algorithm, x.shape[-2], planned)
         problem = problem.unchecked(bounds=narrowed(problem.bounds, x.dtype))
         device = host_device() if problem.on_host else None
         with search_settings(x.dtype == np.float64 or None, device):

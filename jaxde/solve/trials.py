@@ -119,19 +119,6 @@ class TrialQueue:
             )
         self._close_batches()
 
-    def recall(self, entries: list[Evaluated]) -> None:
-        """Remove from a list of single points, and take in, those that this run asks for."""
-        while entries and not self.done:
-            points, found = self.missing(), {}
-            for index, entry in enumerate(entries):
-                same = np.flatnonzero(self.host.are_same(points, entry.points[0])).tolist()
-                if free := [row for row in same if row not in found]:
-                    found[free[0]] = index
-            if (evaluated := joined([entries[found[row]] for row in sorted(found)])) is None:
-                return
-            entries[:] = [each for index, each in enumerate(entries) if index not in found.values()]
-            self.take(evaluated, sorted(found))
-
     def suggest(self, may_repeat: bool = False) -> Trial | None:
         """The next point. If a discrete space has no more, it is one that is out, or None."""
         if self._unsuggested:

@@ -1,7 +1,6 @@
 """The callback, the progress bar, the time limit, saved states and polishing."""
 
 import os
-from pathlib import Path
 
 import chex
 import jax
@@ -11,12 +10,10 @@ import pytest
 
 import jaxde
 from jaxde import Status
-from jaxde.algorithms import REGISTRY
 from tests.support import box, sphere
 
 DE = jaxde.DE(10, F=0.7)
 PROBLEM = jaxde.Problem(sphere, box(3))
-FORMAT_1 = Path(__file__).parent / "format_1"
 
 
 def solve(problem=PROBLEM, **options):
@@ -80,14 +77,6 @@ def test_ask_and_tell_goes_on_from_a_state():
     while not run.done:
         run.tell((run.ask() ** 2).sum(axis=1))
     np.testing.assert_allclose(run.result.x, solve().x, rtol=1e-9)
-
-
-@pytest.mark.parametrize("path", sorted(FORMAT_1.glob("*.npz")), ids=lambda path: path.stem)
-def test_states_of_format_1_still_open_whole(path):
-    state = jaxde.load_state(path, REGISTRY[path.stem](pop_size=8), PROBLEM)
-    with np.load(path) as stored:
-        assert len(jax.tree.leaves(state)) == len(stored) - 1
-        np.testing.assert_array_equal(state.population, stored["members.x"])
 
 
 def test_a_wrong_or_damaged_file_is_named(tmp_path):
