@@ -32,10 +32,15 @@ class Program:
         steady: The summary of its latest trace that a second one confirmed; see `draws`.
     """
 
-    outline: Hashable
+    outline: tuple[Any, ...]
     calls_python: bool
     other_uses: dict[Any, set[Hashable]] = dataclasses.field(default_factory=dict)
     steady: Hashable = None
+
+    @property
+    def settings(self) -> list[Hashable]:
+        """For a program from `program_of`, what each operation does apart from its inputs."""
+        return [operation[1] for operation in self.outline[1:-1]]
 
 
 # Both are weak, so a program is forgotten when JAX drops the last code compiled for it.
@@ -79,6 +84,14 @@ def evaluate(closed: ClosedJaxpr, values: Sequence[Any], inputs: Sequence[Any]) 
     equations = [with_variables(eqn) for eqn in jaxpr.eqns]
     lifted = jaxpr.replace(invars=[*jaxpr.invars, *variables], eqns=equations)
     return jax.core.eval_jaxpr(lifted, values[:count], *inputs, *values[count:])
+
+
+def apply(eqn: JaxprEqn, *inputs: Any) -> list[Any]:
+    """Run one operation on other inputs."""
+    blank = jax.make_jaxpr(lambda *inputs: None)(*(atom.aval for atom in eqn.invars)).jaxpr
+    equations = [eqn.replace(invars=blank.invars)]
+    alone = blank.replace(outvars=eqn.outvars, eqns=equations, effects=eqn.effects)
+    return jax.core.eval_jaxpr(alone, [], *inputs)
 
 
 def digest(value: Any) -> Hashable:

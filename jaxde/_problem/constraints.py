@@ -2,8 +2,9 @@
 
 import dataclasses
 import functools
+import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -55,6 +56,10 @@ class Constraint(Node):
     _labels: Labels = dataclasses.field(
         default=(), init=False, repr=False, compare=False, metadata={"static": True}
     )
+    # If it is `joined`, the shape of each part's values.
+    _parts: tuple[tuple[int, ...], ...] = dataclasses.field(
+        default=(), init=False, repr=False, compare=False, metadata={"static": True}
+    )
 
     def __post_init__(self) -> None:
         function = as_partial("A constraint", self.function)
@@ -80,6 +85,7 @@ class Constraint(Node):
             _key_order=KeyOrder.of(args),
             _finite=_Finite(_finite(lower), _finite(upper)),
             _labels=labels,
+            _parts=self._parts,
         )
 
     def replace(self, **changes: Any) -> Self:
@@ -148,7 +154,7 @@ def margins(constraint: Constraint, values: Numbers) -> Numbers:
         (-1.0, lower, constraint.lower, constraint._finite.lower),
         (1.0, upper, constraint.upper, constraint._finite.upper),
     )
-    parts = []
+    parts, limited = [], []
     for sign, limit, stated, finite in sides:
         chosen = _like(np.reshape(finite, np.shape(stated)), values.shape)
         entries = np.flatnonzero(np.broadcast_to(chosen, values.shape))
@@ -160,7 +166,48 @@ def margins(constraint: Constraint, values: Numbers) -> Numbers:
         unlimited = sign * limit == np.inf
         margin = xp.where(unlimited, -1.0, sign * (value - xp.where(unlimited, 0.0, limit)))
         parts.append(xp.where(xp.isnan(value), xp.inf, margin))
-    return xp.concatenate(parts)
+        limited.append(entries)
+    if not constraint._parts:
+        return xp.concatenate(parts)
+    # Stored states have the columns of one part after another.
+    owners = np.searchsorted(_ends(constraint), np.concatenate(limited), side="right")
+    return xp.concatenate(parts)[np.argsort(owners, kind="stable")]
+
+
+def joined(
+    parts: Sequence[Constraint], shapes: Sequence[tuple[int, ...]], function: Partial
+) -> Constraint:
+    """One constraint in place of several, whose `function` gives all their values as a vector."""
+
+    def entries(arrays: Iterable[Any]) -> Numbers:
+        pairs = [(_like(array, shape), shape) for array, shape in zip(arrays, shapes, strict=True)]
+        flat = [array_module(pair[0]).broadcast_to(*pair).ravel() for pair in pairs]
+        return array_module(flat).concatenate(flat)
+
+    def finite(side: str) -> tuple[bool, ...]:
+        pairs = ((getattr(each._finite, side), np.shape(getattr(each, side))) for each in parts)
+        return tuple(entries(np.reshape(*pair) for pair in pairs).tolist())
+
+    numbers = {
+        name: entries(real_array(f"{name} must be", getattr(each, name)) for each in parts)
+        for name in ("lower", "upper", "tolerance")
+    }
+    return Constraint(function).unchecked(
+        **numbers, _finite=_Finite(finite("lower"), finite("upper")), _parts=tuple(shapes)
+    )
+
+
+def by_part(constraint: Constraint, amounts: Numbers) -> list[Numbers]:
+    """Split an array that has a constraint's values as its last axes, if that is `joined`."""
+    if not constraint._parts:
+        return [amounts]
+    pieces = array_module(amounts).split(amounts, _ends(constraint)[:-1], axis=-1)
+    pairs = zip(pieces, constraint._parts, strict=True)
+    return [piece.reshape(amounts.shape[:-1] + shape) for piece, shape in pairs]
+
+
+def _ends(constraint: Constraint) -> np.ndarray:
+    return np.cumsum([math.prod(shape) for shape in constraint._parts])
 
 
 def _limit(name: str, given: Any, labels: Labels) -> Numbers:

@@ -10,7 +10,7 @@ import numpy as np
 from jaxde._core.pytree import array_module, is_traced
 from jaxde._jax.programs import arrays_in
 from jaxde._problem.problem import Problem
-from jaxde._problem.tracing import Traced, traced_problem
+from jaxde._problem.tracing import Traced, traced_apart
 
 # Beyond this, float32 skips whole numbers.
 _WHOLE = 2.0**24
@@ -27,7 +27,7 @@ def data_is_cut(problem: Problem) -> Any:
     if keeps_64_bits and (problem.integrality is None or not problem.constraints):
         return False
     with jax.enable_x64(True):  # Only this trace shows what the functions close over as it is.
-        wide = traced_problem(problem)
+        wide = traced_apart(problem)
     limited = [array for each in wide.constraints for array in _data_of(each.function)]
     verdicts: list[Any] = []
     if not keeps_64_bits:

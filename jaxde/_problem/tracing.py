@@ -16,24 +16,42 @@ import numpy as np
 from jax.tree_util import Partial
 
 from jaxde._core.pytree import is_traced
-from jaxde._jax import programs
+from jaxde._jax import batching, programs
 from jaxde._problem import draws
 from jaxde._problem.callables import as_partial, hold_constants, release_constants
-from jaxde._problem.constraints import arguments_at
+from jaxde._problem.constraints import arguments_at, joined
 from jaxde._problem.indices import check_indices
+from jaxde._problem.outputs import constraint_values
 from jaxde._problem.problem import Problem, written_args
 from jaxde._problem.stand_ins import full_precision, unseen, with_stand_ins
+
+# So few constraints compile as quickly one by one.
+_MOST_APART = 3
 
 
 def traced_problem(problem: Problem, rows: int = 2) -> Problem:
     """The problem with its objective and constraints as they behave now; see `traced_function`.
 
-    A problem on the host is returned as it is, since it is called from Python every time.
+    A problem on the host is returned as it is, since it is called from Python every time. A long
+    list of constraints becomes one constraint; `violations.as_given` splits its violations.
 
     Args:
         problem: Any problem. Its `args` become part of the traced functions' data.
         rows: How many points a batched objective usually gets at once.
     """
+    traced = traced_apart(problem, rows)
+    parts, functions = traced.constraints, [each.function for each in traced.constraints]
+    if len(parts) <= _MOST_APART or problem.on_host or not all(map(is_traced_function, functions)):
+        return traced
+    together = traced_function(_Together(functions), _points(problem, ()))
+    if not is_traced_function(together):
+        return traced
+    shapes = [function.func.trace.closed.out_avals[0].shape for function in functions]
+    return traced.unchecked(constraints=(jax.tree.map(unseen, joined(parts, shapes, together)),))
+
+
+def traced_apart(problem: Problem, rows: int = 2) -> Problem:
+    """As `traced_problem`, but each constraint stays by itself."""
     if problem.on_host:
         return problem
     batch = (min(rows, problem.chunk_size or rows),) if problem.batched else ()
@@ -46,7 +64,7 @@ def traced_problem(problem: Problem, rows: int = 2) -> Problem:
     constraints = [
         each.unchecked(
             function=traced_function(
-                Partial(_with_args, each.function, arguments_at(each, None)[1:]),
+                Partial(_constraint_values, each.function, arguments_at(each, None)[1:]),
                 _points(problem, ()),
                 role="constraint",
             ),
@@ -213,14 +231,18 @@ class Traced:
     trace: _Trace = dataclasses.field(compare=False, repr=False)
 
     def __call__(self, bound: list[Any], arrays: list[Any], scalars: Any, *arguments: Any) -> Any:
-        trace, arguments = self.trace, (bound, *hold_constants(arguments))
-        values = _unpacked(trace.values[len(arrays) :], arrays, scalars)
-        leaves, structure = jax.tree.flatten(arguments)
-        types = list(map(jax.typeof, leaves))
-        if structure != trace.inputs or types != list(trace.closed.in_avals):
-            trace = _Trace.of(self.function, *arguments)
+        values = _unpacked(self.trace.values[len(arrays) :], arrays, scalars)
+        trace, leaves = self.trace_for(bound, *hold_constants(arguments))
+        if trace is not self.trace:
             values = self._values_for(trace, values)
         return trace.outputs.unflatten(programs.evaluate(trace.closed, values, leaves))
+
+    def trace_for(self, *arguments: Any) -> tuple[_Trace, list[Any]]:
+        """A trace that fits these arguments, and their leaves."""
+        leaves, structure = jax.tree.flatten(arguments)
+        types = list(map(jax.typeof, leaves))
+        fits = structure == self.trace.inputs and types == list(self.trace.closed.in_avals)
+        return self.trace if fits else _Trace.of(self.function, *arguments), leaves
 
     def _values_for(self, other: _Trace, data: list[Any]) -> list[Any]:
         """Put the data in place of the constants of a trace for other shapes, where they agree."""
@@ -230,6 +252,19 @@ class Traced:
         tracers = {id(a): b for a, b in zip(own.values, data, strict=True) if is_traced(a)}
         pairs = enumerate(zip(other.values, outcome.built_in, strict=True))
         return [tracers.get(id(value), value) if built else data[i] for i, (value, built) in pairs]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Together:
+    """Gives the values of several traced constraints as one vector."""
+
+    functions: list[Any]
+
+    def __call__(self, x: Any) -> jax.Array:
+        held = hold_constants(x)
+        found = (each.func.trace_for(each.args[0], held) for each in self.functions)
+        calls = [batching.Call(trace.closed, trace.program, leaves) for trace, leaves in found]
+        return batching.flat_outputs(calls)
 
 
 def _packed(closed: programs.Trace, values: list[Any]) -> tuple[list[Any], dict[str, Any]]:
@@ -255,6 +290,10 @@ def _unpacked(literals: list[Any], arrays: list[Any], packed: dict[str, Any]) ->
 
 def _with_args(function: Callable[..., Any], args: tuple[Any, ...], *leading: Any) -> Any:
     return function(*leading, *args)
+
+
+def _constraint_values(function: Callable[..., Any], args: tuple[Any, ...], x: Any) -> Any:
+    return constraint_values(function(x, *args))
 
 
 def _points(problem: Problem, batch: tuple[int, ...]) -> Any:

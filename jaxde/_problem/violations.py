@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxde._problem.constraints import Constraint, arguments_at, distances, values_at
+from jaxde._problem.constraints import Constraint, arguments_at, by_part, distances, values_at
 from jaxde._problem.outputs import Numbers, constraint_values
 from jaxde._problem.problem import Problem
 from jaxde._problem.stand_ins import call_afresh, full_precision
@@ -72,6 +72,12 @@ def compiled_violations(problem: Problem, x: jax.Array, violation: jax.Array) ->
         return tuple(jnp.where(total > 0, each, 0).astype(flat.dtype) for each in found)
 
     return (jax.vmap(at_point) if x.ndim > 1 else at_point)(x, violation)
+
+
+def as_given(problem: Problem, violations: Violations) -> Violations:
+    """The violations of a traced problem, with one entry for each of the user's constraints."""
+    pairs = zip(problem.constraints, violations, strict=True)
+    return tuple(part for pair in pairs for part in by_part(*pair))
 
 
 def describe(violations: Violations) -> str:

@@ -16,7 +16,7 @@ from jaxde._core.settings import Settings, search_settings
 from jaxde._core.state import State
 from jaxde._problem.problem import Problem
 from jaxde._problem.tracing import release
-from jaxde._problem.violations import compiled_violations
+from jaxde._problem.violations import as_given, compiled_violations
 from jaxde.algorithms import Optimizer
 from jaxde.solve.checkpoint import Checkpoint
 from jaxde.solve.control import Control
@@ -135,7 +135,8 @@ def _explained() -> Iterator[None]:
 def _with_violations(result: Result, problem: Problem) -> Result:
     try:
         found = kept_jit(compiled_violations, problem)(problem, result._x, result.violation)
-        return result.replace(violations=found if is_traced(found) else jax.device_get(found))
+        found = found if is_traced(found) else jax.device_get(found)
+        return result.replace(violations=as_given(problem, found))
     except KeyboardInterrupt as error:
         if not is_traced(result):
             attach_partial_result(error, result, summary(result))

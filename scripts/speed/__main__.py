@@ -17,6 +17,7 @@ from importlib import metadata
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 import anatomy
+import constraints
 import fresh
 import jax
 import python_loops
@@ -26,7 +27,7 @@ from workloads import WORKLOADS
 
 PARTS = [f"W{number}" for number in range(1, 10)]
 PARTS += ["host", "fits", "first-call", "second-process", "import", "scaling"]
-PARTS += ["anatomy", "retiring"]
+PARTS += ["anatomy", "retiring", "constraints"]
 METHODS = ["evosax", "de", "lshade", "jso", "lsrtde", "auto"]
 
 
@@ -74,6 +75,9 @@ def main() -> None:
     if "second-process" in parts:
         rows = fresh.second_process(options.methods or ["de", "auto"], repeats)
         print_table(fresh.FIRST_CALL_HEADER, rows)
+    if "constraints" in parts:
+        rows = constraints.first_calls(options.methods or ["de", "auto"], repeats)
+        print_table(constraints.HEADER, rows)
     if "import" in parts:
         print_table(fresh.FIRST_CALL_HEADER, fresh.import_time())
     if "fits" in parts:
