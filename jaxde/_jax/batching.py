@@ -50,8 +50,10 @@ class _Step(NamedTuple):
 def flat_outputs(calls: Sequence[Call]) -> jax.Array:
     """The entries of all the calls' outputs, in order, as one vector of floats."""
     known = [_first_values(call) for call in calls]
-    for group in _groups(calls, known):
-        _run(group)
+    for groups in _turns(calls, known):
+        for steps in groups:
+            _run(steps)
+        _merge_results([step for steps in groups for step in steps])
     outputs = [call.trace.jaxpr.outvars[0] for call in calls]
     alike = collections.defaultdict(list)
     for number, output in enumerate(outputs):
@@ -87,8 +89,8 @@ def _read(atom: Any, values: dict[Any, _Value]) -> _Value:
     return _Value(np.asarray(atom.val, atom.aval.dtype)) if is_literal else values[atom]
 
 
-def _groups(calls: Sequence[Call], known: list[dict[Any, _Value]]) -> list[list[_Step]]:
-    """Like operations that do not depend on each other, in an order in which they can run.
+def _turns(calls: Sequence[Call], known: list[dict[Any, _Value]]) -> list[list[list[_Step]]]:
+    """For each turn, groups of like operations that need only the results of earlier turns.
 
     Traces of one formula go in step, which shows what they all share. The others go by depth.
     """
@@ -96,7 +98,8 @@ def _groups(calls: Sequence[Call], known: list[dict[Any, _Value]]) -> list[list[
     formulas = [
         tuple(numbers.setdefault(kind, len(numbers)) for kind in _kinds(call)) for call in calls
     ]
-    counts, groups = collections.Counter(formulas), collections.defaultdict(list)
+    counts = collections.Counter(formulas)
+    groups: dict[Hashable, dict[int, list[_Step]]] = collections.defaultdict(dict)
     for number, (call, formula, values) in enumerate(zip(calls, formulas, known, strict=True)):
         equations = call.trace.jaxpr.eqns
         family: int | None = number if call.program.calls_python else formulas.index(formula)
@@ -104,8 +107,9 @@ def _groups(calls: Sequence[Call], known: list[dict[Any, _Value]]) -> list[list[
         if counts[formula] < _LEAST_GROUP and not call.program.calls_python:
             family, turns = None, list(_depths(equations))
         for turn, kind, equation in zip(turns, formula, equations, strict=True):
-            groups[turn, family, kind].append(_Step(equation, values))
-    return [groups[key] for key in sorted(groups, key=lambda key: key[0])]
+            groups[family, turn].setdefault(kind, []).append(_Step(equation, values))
+    # An operation comes after one of the turn before, so the turns were added in order.
+    return [list(by_kind.values()) for by_kind in groups.values()]
 
 
 def _kinds(call: Call) -> Iterator[Hashable]:
@@ -158,6 +162,20 @@ def _run(steps: Sequence[_Step]) -> None:
         step.values.update(zip(step.equation.outvars, values, strict=True))
 
 
+def _merge_results(steps: Sequence[_Step]) -> None:
+    """Put a turn's rows in one array, so that one kernel computes them and few gather them."""
+    alike = collections.defaultdict(list)
+    for equation, values in steps:
+        for variable in equation.outvars:
+            if values[variable].row is not None:
+                alike[variable.aval].append((values, variable))
+    for aval, places in alike.items():
+        if len(places) * _size(aval) <= _MOST_ELEMENTS:
+            merged = _stacked([values[variable] for values, variable in places], aval)
+            for row, (values, variable) in enumerate(places):
+                values[variable] = _Value(merged, row)
+
+
 def _window(aval: Any, array: jax.Array, start: jax.Array) -> list[jax.Array]:
     return [jax.lax.dynamic_slice(array, list(start), aval.shape, allow_negative_indices=False)]
 
@@ -197,4 +215,6 @@ def _stacked(values: Sequence[_Value], aval: Any) -> Any:
 def _take(array: Any, rows: np.ndarray) -> Any:
     if np.array_equal(rows, np.arange(len(array))):
         return array
-    return array.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return array.at[rows.astype(np.int32)].get(
+        mode="promise_in_bounds", wrap_negative_indices=False
+    )
