@@ -1,6 +1,5 @@
 """Traced programs, as objects that are the same whenever they compute the same thing."""
 
-import contextlib
 import dataclasses
 import functools
 import hashlib
@@ -15,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 
+from jaxde._core.functions import enclosed
 from jaxde._core.pytree import Constant
 
 Trace = ClosedJaxpr
@@ -98,7 +98,7 @@ def digest(value: Any) -> Hashable:
     """Equal for arrays with equal contents. A tracer has none, so it is equal to nothing."""
     if isinstance(value, jax.core.Tracer):
         return object()
-    array = _contents(value)
+    array = contents(value)
     return array.dtype, array.shape, hashlib.sha256(array.tobytes()).digest()
 
 
@@ -106,7 +106,7 @@ def is_same(one: Any, other: Any) -> bool:
     """Whether two arrays hold the same numbers. Views of the same memory are not read."""
     if one is other or isinstance(one, jax.core.Tracer) or isinstance(other, jax.core.Tracer):
         return one is other
-    one, other = _contents(one), _contents(other)
+    one, other = contents(one), contents(other)
     if one.__array_interface__ == other.__array_interface__:
         return True
     if (one.dtype, one.shape) != (other.dtype, other.shape):
@@ -120,7 +120,8 @@ def _checksum(array: np.ndarray) -> int:
     return zlib.crc32(np.asarray(array).ravel("K").view(np.uint8).data)
 
 
-def _contents(value: Any) -> np.ndarray:
+def contents(value: Any) -> np.ndarray:
+    """The numbers in an array, or in random keys."""
     if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
         value = jax.random.key_data(value)
     return np.asarray(value)
@@ -226,13 +227,10 @@ def _parts(value: Any) -> Sequence[Any] | None:
     if isinstance(value, functools.partial):
         return value.func, value.args, value.keywords
     if isinstance(value, types.FunctionType):
-        parts = [value.__code__, id(value.__globals__), value.__defaults__, value.__kwdefaults__]
-        for cell in value.__closure__ or ():
-            with contextlib.suppress(ValueError):  # The variable has not been assigned yet.
-                # A callback's own log or counter is read when it runs, so its contents may change.
-                mutable = isinstance(cell.cell_contents, list | dict)
-                parts.append(Constant(cell.cell_contents) if mutable else cell.cell_contents)
-        return parts
+        # A callback's own log or counter is read when it runs, so its contents may change.
+        held = [Constant(v) if isinstance(v, list | dict) else v for v in enclosed(value).values()]
+        defaults = value.__defaults__, value.__kwdefaults__
+        return value.__code__, id(value.__globals__), defaults, held
     if dataclasses.is_dataclass(value) and type(value).__module__.startswith("jax."):
         return [getattr(value, field.name) for field in dataclasses.fields(value)]
     return None
@@ -240,28 +238,20 @@ def _parts(value: Any) -> Sequence[Any] | None:
 
 def _derivative(eqn: JaxprEqn) -> Hashable:
     """The program of an operation's reverse derivative, or None if it has none."""
-    variables = [atom for atom in dict.fromkeys(map(_variable, eqn.invars)) if atom is not None]
-    blank = jax.make_jaxpr(lambda *inputs: None)(*(variable.aval for variable in variables)).jaxpr
-    alone = blank.replace(invars=variables, outvars=eqn.outvars, eqns=[eqn], effects=eqn.effects)
-    fixed = {_variable(atom) for atom in eqn.invars[: eqn.params.get("num_consts", 0)]}
+    count = eqn.params.get("num_consts", 0)
+
+    def outputs(fixed: Sequence[Any], *varied: Any) -> list[Any]:
+        pairs = zip(eqn.invars, (*fixed, *varied), strict=True)
+        given = (atom.val if isinstance(atom, Literal) else value for atom, value in pairs)
+        results = zip(eqn.outvars, apply(eqn, *given), strict=True)
+        return [result for variable, result in results if _is_float(variable)]
 
     def pull_back(*inputs: Any) -> Any:
-        def outputs(*varied: Any) -> list[Any]:
-            given = [
-                a if v in fixed else b for v, a, b in zip(variables, inputs, varied, strict=True)
-            ]
-            results = zip(eqn.outvars, jax.core.eval_jaxpr(alone, [], *given), strict=True)
-            return [result for variable, result in results if _is_float(variable)]
-
-        results, transposed = jax.vjp(outputs, *inputs)
+        results, transposed = jax.vjp(functools.partial(outputs, inputs[:count]), *inputs[count:])
         return transposed(results)
 
     try:
-        trace = jax.make_jaxpr(pull_back)(*(variable.aval for variable in variables))
+        trace = jax.make_jaxpr(pull_back)(*(atom.aval for atom in eqn.invars))
     except Exception:  # It comes again if somebody does differentiate.
         return None
     return _Reader(with_rules=False).read(trace)
-
-
-def _variable(atom: Any) -> Any:
-    return None if isinstance(atom, Literal) else atom

@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxde._core.functions import names_in
 from jaxde._core.pytree import Constant
 from jaxde._problem.tables import is_table
 
@@ -93,10 +94,7 @@ class Reach:
             self._add_items(vars(thing), list(vars(thing)))
 
     def _enter_function(self, function: types.FunctionType) -> None:
-        codes = [function.__code__]
-        for code in codes:
-            codes += [part for part in code.co_consts if isinstance(part, types.CodeType)]
-        names = dict.fromkeys(name for code in codes for name in code.co_names)
+        names = names_in(function)
         self.names.update(names)
         self._add_items(function.__globals__, [n for n in names if n in function.__globals__])
         for cell in function.__closure__ or ():

@@ -17,6 +17,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxde._core.functions import codes_in, enclosed
 from jaxde._problem.callables import HostFunction
 
 # Their functions give the same result for the same arguments, or else refuse a tracer.
@@ -95,12 +96,8 @@ class _Pickler(pickle.Pickler):
         return [namespace[name] for name in sorted(self._names & namespace.keys())]
 
     def _variables(self, function: types.FunctionType) -> Iterator[Any]:
-        values, codes = (
-            [cell.cell_contents for cell in function.__closure__ or ()],
-            [function.__code__],
-        )
-        for code in codes:
-            codes += [part for part in code.co_consts if isinstance(part, types.CodeType)]
+        values = list(enclosed(function).values())
+        for code in codes_in(function.__code__):
             self._names.update(code.co_names, (c for c in code.co_consts if isinstance(c, str)))
             for name in code.co_names:
                 # A name such as `random` is more often an attribute than an import.

@@ -1,6 +1,5 @@
 """Digests that change when a user's code or data does."""
 
-import contextlib
 import dataclasses
 import dis
 import enum
@@ -19,6 +18,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxde._core.functions import enclosed, names_in
+from jaxde._jax.programs import contents
 from jaxde._problem.callables import HostFunction
 
 _INSTALLED = (sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages())
@@ -87,9 +88,7 @@ class Fingerprint:
             self._write("end")
 
     def _add_array(self, value: Any) -> None:
-        if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
-            value = jax.random.key_data(value)
-        array = np.asarray(value)
+        array = contents(value)
         self._write(array.dtype.name, array.shape)
         if array.dtype.hasobject:
             self._add(array.tolist())
@@ -131,15 +130,15 @@ class Fingerprint:
         if _is_installed(value.__module__):
             yield value.__qualname__
             # A function made by a library's factory or decorator holds the user's values.
-            yield from _closure(value).values()
+            yield from enclosed(value).values()
         elif self._follow_code:
             yield from (_class_parts if isinstance(value, type) else self._function_parts)(value)
 
     def _function_parts(self, function: Any) -> Iterator[Any]:
-        names = dict.fromkeys(name for code in _codes(function.__code__) for name in code.co_names)
+        names = names_in(function)
         outer = {name: function.__globals__[name] for name in names if name in function.__globals__}
         yield from (function.__code__, function.__defaults__, function.__kwdefaults__)
-        for name, value in (outer | _closure(function)).items():
+        for name, value in (outer | enclosed(function)).items():
             if isinstance(value, types.ModuleType) and not _is_installed(value.__name__):
                 yield [vars(value)[attribute] for attribute in names if attribute in vars(value)]
             elif name not in self._ignoring:
@@ -201,23 +200,6 @@ def is_default(kind: type, field: dataclasses.Field[Any], value: Any) -> bool:
 
 def _numbered_leaves(structure: Any) -> list[tuple[Any, int]]:
     return jax.tree.leaves_with_path(structure.unflatten(range(structure.num_leaves)))
-
-
-def _codes(code: types.CodeType) -> Iterator[types.CodeType]:
-    yield code
-    for constant in code.co_consts:
-        if isinstance(constant, types.CodeType):
-            yield from _codes(constant)
-
-
-def _closure(function: Any) -> dict[str, Any]:
-    if not getattr(function, "__closure__", None):
-        return {}
-    variables = {}
-    for name, cell in zip(function.__code__.co_freevars, function.__closure__, strict=True):
-        with contextlib.suppress(ValueError):  # Not assigned yet.
-            variables[name] = cell.cell_contents
-    return variables
 
 
 def _class_parts(kind: type) -> Iterator[Any]:
