@@ -30,3 +30,8 @@ def when(condition: Bool[Array, ""], update: Callable[[Tree], Tree], value: Tree
         lambda: vary_together(tree_where(condition, update(value), value), condition, value),
         lambda: vary_together(value, condition),
     )
+
+
+def is_in_shard_map() -> bool:
+    """Whether `lax.cond` needs a condition that is not batched, to pass `shard_map`'s checks."""
+    return bool(jax.sharding.get_abstract_mesh().manual_axes)

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
 from jaxde._core.box import Box
+from jaxde._core.branching import is_in_shard_map
 from jaxde._core.members import Members, row_numbers, take
-from jaxde._core.pytree import tree_where, vary_together
+from jaxde._core.pytree import tree_where
 from jaxde._core.random import Sampler
 from jaxde._core.state import State
 from jaxde.algorithms.generation import Wrapper
@@ -72,8 +73,7 @@ def _best_of_both(state: State, opposites: Members) -> State:
 
 def _either(state: State, opposites: Callable[[], PyTree], trials: Callable[[], PyTree]) -> PyTree:
     """Do only the work that this generation needs, where no vmap forces both."""
-    return jax.lax.cond(
-        state.jumping,
-        lambda: vary_together(opposites(), state),
-        lambda: vary_together(trials(), state),
-    )
+    assert state.jumping is not None
+    if is_in_shard_map():
+        return tree_where(state.jumping, opposites(), trials())
+    return jax.lax.cond(state.jumping, opposites, trials)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxde._core.box import Box
+from jaxde._core.branching import is_in_shard_map, when
 from jaxde._core.fusion import computed_once
 from jaxde._core.members import Members, row_numbers
 from jaxde._core.pytree import static, tree_where, vary_together
@@ -226,7 +227,9 @@ def if_traceable(function: Callable[..., Result], *args: Array) -> Callable[...,
 
 
 def _when(due: Flag, change: Callable[[Result], Result], tree: Result) -> Result:
-    return jax.lax.cond(due, lambda: vary_together(change(tree), tree), lambda: vary_together(tree))
+    if is_in_shard_map():
+        return when(due, change, tree)
+    return jax.lax.cond(due, lambda: change(tree), lambda: tree)
 
 
 def _repeated(step: Callable[[State], State], is_due: Callable[..., Flag], state: State) -> State:
