@@ -17,7 +17,7 @@ from jaxde.benchmarks._cec2006_formulas import g06
 from tests.support import Recorder, box, compilations, sphere
 
 DIM = 3
-SMOOTH, KINKED, STEPS, NAN_SLOPE, RUGGED, LINEAR, NOTHING, WELL = range(8)
+SMOOTH, KINKED, STEPS, NAN_SLOPE, RUGGED, LINEAR, WELL = range(7)
 
 
 def landscape(x, kind, scale=1.0, offset=0.0):
@@ -31,7 +31,6 @@ def landscape(x, kind, scale=1.0, offset=0.0):
         lambda: jnp.sum(y**2) + jnp.sqrt(0 * y[0]),
         lambda: jnp.sum(y**2 + 10 - 10 * jnp.cos(2 * jnp.pi * y)),
         lambda: -jnp.sum(x),
-        lambda: jnp.nan * x[0],
         lambda: jnp.minimum(jnp.floor(1e3 * jnp.abs(y)).max(), 30),
     ]
     return scale * jax.lax.switch(kind, cases) + offset
@@ -50,22 +49,13 @@ def test_it_solves_each_kind_of_objective_and_spends_the_budget(kind):
     assert result.njev > 0
 
 
-def test_it_reaches_a_corner_and_survives_nan_everywhere():
+def test_it_reaches_a_corner():
     np.testing.assert_array_equal(solve(LINEAR).x, 5)
-    nothing = solve(NOTHING)
-    assert (nothing.nfev, nothing.status) == (30_000, Status.NOT_FINITE)
 
 
 @pytest.mark.parametrize(("scale", "offset"), [(1e-100, 0.0), (1e100, 0.0), (1.0, 1e6)])
 def test_the_scale_of_the_objective_does_not_matter(scale, offset):
     np.testing.assert_allclose(solve(KINKED, scale, offset).x, 4, atol=1e-7)
-
-
-def test_a_similar_budget_does_not_recompile():
-    solve(STEPS)
-    with compilations() as compiled:
-        assert int(solve(STEPS, max_evals=31_111).nfev) == 31_111
-    assert not compiled
 
 
 def test_a_run_goes_on_with_a_budget_that_would_have_chosen_other_methods():

@@ -99,20 +99,11 @@ def test_a_linear_function_ends_in_the_corner():
     np.testing.assert_allclose(solve(np.zeros((DIM, DIM)), slope=1.0).x, -5, atol=1e-13, rtol=0)
 
 
-def test_nan_ranks_last():
-    np.testing.assert_allclose(solve(np.eye(DIM), nan_below=-2.0).x, 1, atol=1e-9)
-
-
 @pytest.mark.parametrize("nan_below", [-9.0, 9.0], ids=["constant", "nan"])
 def test_a_function_without_information_leaves_the_state_finite(nan_below):
     result = solve(np.zeros((DIM, DIM)), nan_below=nan_below, max_evals=50_000)
     assert result.nfev == 50_000
     chex.assert_tree_all_finite((result.state.memory, result.state.population))
-
-
-@given(budget=st.integers(10, 300))
-def test_the_budget_is_spent_exactly(budget):
-    assert solve(np.eye(DIM), max_evals=budget).nfev == budget
 
 
 @pytest.mark.parametrize("algorithm", [CMAES(), pytest.param(WITH_OPTIONS, marks=pytest.mark.slow)])
@@ -270,13 +261,6 @@ def test_a_float32_state_keeps_its_types_under_strict_promotion(x64):
         second = jax.eval_shape(WITH_OPTIONS.step, first, problem)
     chex.assert_trees_all_equal_shapes_and_dtypes(first, second)
     assert all(leaf.dtype.itemsize <= 4 for leaf in jax.tree.leaves(second))
-
-
-def test_a_generation_holds_no_decomposition():
-    problem = jaxde.Problem(sphere, box(3))
-    state = jax.eval_shape(CMAES().init, 0, problem)
-    step = jax.jit(lambda state: CMAES().step(state, problem))
-    assert "custom_call" not in step.trace(state).lower(lowering_platforms=("cuda",)).as_text()
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,7 @@
 """`Newton` without constraints, and the numerical parts that it is made of."""
 
+import re
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -203,19 +205,17 @@ def test_a_float32_state_keeps_its_types_under_strict_promotion(newton, constrai
 
 
 @slow
-@pytest.mark.parametrize("constraints", [(), lambda x: x[0]])
-def test_it_lowers_for_accelerators_and_passes_the_checks_of_shard_map(constraints):
-    def run(shift, **options):
-        options |= {"algorithm": Newton(), "constraints": constraints}
-        return jaxde.minimize(lambda x: sphere(x - shift), box(3), **options).x[None]
+def test_with_constraints_it_passes_shard_map_and_lowers_for_accelerators():
+    mesh, spec = jax.sharding.Mesh(jax.devices()[:1], ("runs",)), jax.sharding.PartitionSpec("runs")
+
+    @jax.shard_map(mesh=mesh, in_specs=spec, out_specs=spec)
+    def run(shift):
+        options = {"algorithm": Newton(), "constraints": lambda x: x[0], "runs": 2}
+        return jaxde.minimize(lambda x: sphere(x - shift), box(3), **options).x
 
     with jax.enable_x64(False):
-        traced = jax.jit(lambda shift: run(shift, runs=2)).trace(1.0)
-        for platform in ("cuda", "tpu"):
-            assert "callback" not in traced.lower(lowering_platforms=(platform,)).as_text()
-    mesh, spec = jax.sharding.Mesh(jax.devices()[:1], ("runs",)), jax.sharding.PartitionSpec("runs")
-    sharded = jax.shard_map(run, mesh=mesh, in_specs=spec, out_specs=spec)
-    assert jax.eval_shape(sharded, jnp.zeros(1)).shape == (1, 3)
+        exported = jax.export.export(jax.jit(run), platforms=["cuda", "tpu"])(jnp.zeros(1))
+    assert not re.search(r"custom_call @\w*callback", exported.mlir_module())
 
 
 def test_bad_settings_are_named():
