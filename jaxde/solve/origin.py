@@ -14,8 +14,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxde._core.pytree import Node
-from jaxde._problem.callables import Constant, HostFunction, host_part
+from jaxde._core.pytree import Constant, Node
+from jaxde._problem.callables import HostFunction, host_part
 from jaxde._problem.kinds import ChoiceKind
 from jaxde._problem.problem import Problem
 from jaxde.algorithms import Optimizer
