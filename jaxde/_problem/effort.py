@@ -4,6 +4,7 @@ import math
 
 import jax
 
+from jaxde._jax.calls import InseparableError
 from jaxde._jax.cost import cost, least_costs
 from jaxde._problem.problem import Problem
 from jaxde._problem.tracing import Traced
@@ -15,6 +16,11 @@ _PER_COORDINATE, _PER_MEMBER = 40, 300
 _PER_LAUNCH, _PER_READ = 2**18, 2**23
 
 
+def compiled_apart(*arguments: object) -> None:
+    """Stands for a problem's functions in a search that is compiled without them."""
+    raise InseparableError
+
+
 def elements_per_member(problem: Problem) -> float:
     """About how many array elements it takes to build and evaluate one point.
 
@@ -22,7 +28,8 @@ def elements_per_member(problem: Problem) -> float:
     """
     total = float(_PER_MEMBER + _PER_COORDINATE * problem.dim)
     for function in (problem.objective, *(each.function for each in problem.constraints)):
-        traced = getattr(function, "func", None)
+        if (traced := getattr(function, "func", None)) is compiled_apart:
+            continue
         if not isinstance(traced, Traced):
             return math.inf
         rows = _traced_rows(problem, traced) if function is problem.objective else 1

@@ -25,6 +25,8 @@ from jaxde._problem.violations import ViolationLog, traced_values
 Evaluate = Callable[[jax.Array, Any, Sampler], Members]
 """`evaluate(points, count, rng)`: the first `count` rows count; the others come back as NaN."""
 
+TracedScores = tuple[Array, Array | None, Array | None]
+
 
 class Scores(NamedTuple):
     """What the host found for n points. Without constraints, the last two are None."""
@@ -34,7 +36,6 @@ class Scores(NamedTuple):
     constraints: Float[np.ndarray, "n limits"] | None = None
 
 
-@full_precision()
 def evaluate(
     problem: Problem,
     points: Float[Array, "n dim"],
@@ -49,18 +50,31 @@ def evaluate(
     after another. A callback must know its shapes before any call, so there the violation is the
     only column. A front cannot follow an equality by that, so it gets a fixed number of columns.
     """
-    x = problem.space.decode(points)
     keys = rng.keys(len(points)) if problem.stochastic else None
-    violation = constraints = None
-    if problem.on_host:
-        is_wide = with_constraints and problem.n_objectives != 1
-        columns = 2 * min(problem.dim, 32) + 32 if is_wide else 1
-        value, violation, constraints = _call_host(problem, x, keys, count, columns)
-    else:
-        value = problem.values(x, keys)
-        if problem.constraints:
-            violation, constraints = _traced_constraints(problem, x, with_constraints)
+    if not problem.on_host:
+        return as_members(points, count, *traced_scores(problem, points, keys, with_constraints))
+    is_wide = with_constraints and problem.n_objectives != 1
+    columns = 2 * min(problem.dim, 32) + 32 if is_wide else 1
+    x = problem.space.decode(points)
+    value, violation, constraints = _call_host(problem, x, keys, count, columns)
     return as_members(points, count, value, violation, constraints if with_constraints else None)
+
+
+@full_precision()
+def traced_scores(
+    problem: Problem, points: Float[Array, "n dim"], keys: Array | None, with_constraints: bool
+) -> TracedScores:
+    """The values, violations and margins of points in search coordinates."""
+    x = problem.space.decode(points)
+    value = problem.values(x, keys)
+    if not problem.constraints:
+        return value, None, None
+    return value, *_traced_constraints(problem, x, with_constraints)
+
+
+def member_at(problem: Problem, x: Float[Array, " dim"], with_constraints: bool = False) -> Members:
+    """One row of `Members` for a problem that has derivatives."""
+    return as_members(x[None], 1, *traced_scores(problem, x[None], None, with_constraints))
 
 
 def as_members(

@@ -2,26 +2,27 @@
 
 import dataclasses
 import functools
-import math
 from collections.abc import Callable
 from typing import Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxde._core.box import Box
-from jaxde._core.branching import any_lane
 from jaxde._core.members import Members
 from jaxde._core.pytree import vary_together
 from jaxde._core.random import Sampler
-from jaxde._problem.effort import elements_per_member, rows_worth_a_read
+from jaxde._problem.chunks import first_scores
+from jaxde._problem.effort import elements_per_member
 from jaxde._problem.evaluation import as_members, evaluate
 from jaxde._problem.problem import Problem
 from jaxde._problem.vectors import value_shape
 
 Carry = TypeVar("Carry")
+Derivative = Callable[[Problem, Array], PyTree]
+NO_DERIVATIVE = (NotImplementedError, TypeError, ValueError)
 
 # With less work in a chunk, starting its kernels would take longer than the rows that are skipped.
 _LEAST_ELEMENTS_PER_CHUNK = 2**18
@@ -101,52 +102,37 @@ class Evaluator:
         loop = vary_together((carry, propose(carry, first)))
         return jax.lax.fori_loop(first, rows, one_row, loop)[0]
 
+    def derivative(self, function: Derivative) -> Callable[[Array], PyTree] | None:
+        """`x -> function(problem, x)`, or None if JAX has no rule to differentiate the user's code.
+
+        The same code has been traced without derivatives by then, so this hides no error of its
+        own. The function is defined in a module, since its compiled forms are kept by its identity.
+        """
+        traced = jax.jit(functools.partial(function, self.problem))
+        try:
+            jax.eval_shape(traced, jax.ShapeDtypeStruct((self.box.dim,), self.box.dtype))
+        except NO_DERIVATIVE:
+            return None
+        return traced
+
     def for_shapes(self) -> "Evaluator":
         """An evaluator that `jax.eval_shape` can use."""
         return self
 
     def _evaluate(self, points: Array, count: ArrayLike, rng: Sampler) -> Members:
-        if self.problem.on_host:
-            count = jnp.where(self.running, count, 0)
-        elif (size := self._chunk_size(len(points))) and size < len(points):
-            return as_members(points, count, self._needed_values(points, count, size, rng), None)
-        return evaluate(self.problem, points, count, rng, with_constraints=self.with_constraints)
+        problem, needed = self.problem, jnp.where(self.running, count, 0)
+        if problem.on_host:
+            count = needed
+        elif (size := self._chunk_size(len(points))) < len(points):
+            rows = points, rng.keys(len(points)) if problem.stochastic else None
+            return as_members(points, count, *first_scores(problem, rows, needed, size, False))
+        return evaluate(problem, points, count, rng, with_constraints=self.with_constraints)
 
-    def _chunk_size(self, rows: int) -> int | None:
+    def _chunk_size(self, rows: int) -> int:
         if self.rows_at_once is None or self.problem.constraints:
-            return None
-        # A stochastic objective's keys follow the chunks, so those must not depend on its cost.
-        if self.problem.stochastic:
-            return self.rows_at_once
+            return rows
         cheap = min(_LEAST_ELEMENTS_PER_CHUNK / elements_per_member(self.problem), rows / 8)
         return max(self.rows_at_once, 8 * int(cheap / 8))
-
-    def _needed_values(
-        self, points: Array, count: ArrayLike, size: int, rng: Sampler
-    ) -> Float[Array, " n"]:
-        def values(points: Array, rng: Sampler) -> Array:
-            return evaluate(self.problem, points, len(points), rng).value
-
-        def one_chunk(size: int, loop: tuple[Array, Array]) -> tuple[Array, Array]:
-            first, known = loop
-            new = values(jax.lax.dynamic_slice_in_dim(points, first, size), rng.fold_in(first))
-            known = jax.lax.dynamic_update_slice_in_dim(known, new, first, 0)
-            return vary_together((first + size, known), points)
-
-        def in_chunks(size: int) -> Array:
-            start = vary_together((jnp.int32(0), jnp.zeros(len(points), points.dtype)), points)
-            needed = jnp.where(self.running, count, 0)
-            step = functools.partial(one_chunk, size)
-            return jax.lax.while_loop(lambda loop: any_lane(loop[0] < needed), step, start)[1]
-
-        def on_accelerator() -> Array:
-            # It waits for the host after each chunk, so a chunk must hold enough work.
-            least = rows_worth_a_read(self.problem)
-            if 2 * least > len(points):
-                return values(points, rng)
-            return in_chunks(max(size, math.ceil(least)))
-
-        return jax.lax.platform_dependent(cpu=lambda: in_chunks(size), default=on_accelerator)
 
 
 @dataclasses.dataclass(frozen=True)

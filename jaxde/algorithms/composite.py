@@ -8,7 +8,7 @@ point, and shows the members of the part that is at work.
 import abc
 import functools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -33,6 +33,8 @@ class Composite(Plan):
     """Runs one of its parts until that ends, and then begins the part's successor."""
 
     parts: tuple[Plan, ...]
+
+    has_parts: ClassVar[bool] = True
 
     @abc.abstractmethod
     def successor(self, index: int) -> int | None:

@@ -16,9 +16,11 @@ from jaxde._core.pytree import array_module, cast_floats, static, vary_together
 from jaxde._core.random import Sampler
 from jaxde._core.sorting import argsort
 from jaxde._core.state import State
+from jaxde._problem.evaluation import member_at
 from jaxde._problem.evaluator import Evaluator
+from jaxde._problem.problem import Problem
 from jaxde._problem.stand_ins import full_precision
-from jaxde.algorithms._local.method import differentiated, if_traceable
+from jaxde.algorithms._local.method import differentiated
 from jaxde.algorithms.base import Algorithm
 from jaxde.algorithms.handover import MOST_DIM_FOR_BATCHED_SVD
 from jaxde.algorithms.method import EVALUATE, Generations
@@ -133,7 +135,7 @@ class EpsilonDE(Algorithm):
     def iterate(self, state: State, evaluate: Evaluator) -> State:
         newton_step = None
         if state.memory is not None and evaluate.has_derivatives:
-            newton_step = if_traceable(_newton_step(evaluate, state), state.best.x)
+            newton_step = _newton_step(evaluate)
         if newton_step is None:
             without = cast_floats(self.unchecked(newton_rate=0.0), evaluate.box.dtype)
             return Algorithm.iterate(without, state, evaluate)
@@ -152,24 +154,30 @@ def _least_violating(members: Members) -> Members:
     return members.take(argsort(members.violation)[:_ELITES])
 
 
-def _newton_step(evaluate: Evaluator, state: State) -> NewtonStep:
-    """The function that gives u - pinv(J) c."""
-    problem, rng = evaluate.problem, state.stream.sampler(EVALUATE)
+@full_precision()
+def _violated(problem: Problem, x: Float[Array, " dim"]) -> tuple[Array, Array]:
+    """The Jacobian J and the values c of the constraints. Both are 0 for those that are met."""
     strict = tuple(each.unchecked(tolerance=0.0) for each in problem.constraints)
 
     def constraints(x: Float[Array, " dim"], strictly: bool) -> Float[Array, " limits"]:
         stated = problem.unchecked(constraints=strict) if strictly else problem
-        evaluator = Evaluator(stated, evaluate.box, with_constraints=True)
-        return jnp.asarray(evaluator(x[None], 1, rng).constraints)[0]
+        return jnp.asarray(member_at(stated, x, with_constraints=True).constraints)[0]
 
-    @full_precision()
+    jacobian, values = jax.jacfwd(lambda x: (constraints(x, True),) * 2, has_aux=True)(x)
+    # Only the two sides of an equality depend on the tolerance.
+    used = (values > 0) | (values != constraints(x, False))
+    return jnp.where(used[:, None] & jnp.isfinite(jacobian), jacobian, 0), jnp.where(used, values, 0)
+
+
+def _newton_step(evaluate: Evaluator) -> NewtonStep | None:
+    """The function that gives u - pinv(J) c, if JAX can differentiate the constraints."""
+    if (violated := evaluate.derivative(_violated)) is None:
+        return None
+
     def newton_step(x: Float[Array, " dim"]) -> Float[Array, " dim"]:
-        jacobian, values = jax.jacfwd(lambda x: (constraints(x, True),) * 2, has_aux=True)(x)
-        # Only the two sides of an equality depend on the tolerance.
-        used = (values > 0) | (values != constraints(x, False))
-        jacobian = jnp.where(used[:, None] & jnp.isfinite(jacobian), jacobian, 0)
+        jacobian, values = violated(x)
         with jax.default_matmul_precision("highest"):
-            moved = x - _pseudoinverse(jacobian) @ jnp.where(used, values, 0)
+            moved = x - _pseudoinverse(jacobian) @ values
         return jnp.where(jnp.isfinite(moved).all(), evaluate.box.clip(moved), x)
 
     return newton_step

@@ -80,6 +80,7 @@ class Plan(Node, abc.ABC):
     """An optimizer whose sizes are fixed, and whose settings are in search coordinates."""
 
     finishes: ClassVar[bool] = False
+    has_parts: ClassVar[bool] = False
 
     @abc.abstractmethod
     def begin(self, start: Start, evaluate: Evaluator) -> State:

@@ -8,8 +8,6 @@ from pathlib import Path
 import jax
 from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
-from jaxde.solve.stored_traces import TRACE_SUFFIX
-
 _CACHE_BYTES = 10**9
 
 
@@ -23,7 +21,7 @@ def disk_cache() -> Iterator[None]:
         return
     settings = {
         "jax_compilation_cache_dir": str(folder),
-        "jax_persistent_cache_min_compile_time_secs": 0.1,
+        "jax_persistent_cache_min_compile_time_secs": 0,
     }
     _apply(settings)
     try:
@@ -48,8 +46,7 @@ def _folder() -> Path | None:
     folder, total = platformdirs.user_cache_path("jaxde") / "compiled", 0
     with contextlib.suppress(OSError):  # Another process may be deleting too.
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        programs = [*folder.glob("*-cache"), *folder.glob(f"*{TRACE_SUFFIX}")]
-        for path in sorted(programs, key=os.path.getmtime, reverse=True):
+        for path in sorted(folder.iterdir(), key=os.path.getmtime, reverse=True):
             total += path.stat().st_size
             if total > _CACHE_BYTES:
                 path.unlink()

@@ -44,6 +44,7 @@ class Control:
     Attributes:
         present: Turns a `Result` into what the user is to see, such as a `Front`.
         settings: The user's settings, under which their functions are called.
+        assumed_runs: The number of runs for which to choose how to compile, if not the real one.
     """
 
     callback: Callable[[Any], Any] | None
@@ -54,6 +55,7 @@ class Control:
     settings: Settings = dataclasses.field(default_factory=Settings.current)
     checkpoint: Checkpoint | None = None
     stopped_by_accident: bool = False
+    assumed_runs: int | None = None
 
     @classmethod
     def checked(cls, callback: Any, progress: Any, time_limit: Any) -> "Control":

@@ -37,7 +37,8 @@ def drive(runs: Runs, control: Control, origin: Origin | None) -> Result:
         with contextlib.ExitStack() as stack:
             if runs.given.on_host:
                 return _Driver(runs, control, origin, HostPool(runs, control)).result()
-            engine = CompiledEngine(runs.search, count, runs.batch_size, stepwise)
+            evaluations = (control.assumed_runs or count) * int(np.asarray(runs.setup.max_evals))
+            engine = CompiledEngine(runs.search, count, evaluations, runs.batch_size, stepwise)
             stack.callback(engine.close)
             if _fill(runs, pool := pool_for(engine, count, stepwise), engine):
                 return _Driver(runs, control, origin, pool, engine).result()

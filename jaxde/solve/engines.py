@@ -13,20 +13,20 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxde._core.random import run_keys
 from jaxde._core.settings import Settings
 from jaxde._core.state import State, default_budget
+from jaxde._jax.compiling import ON_ONE_CORE, QUICKLY, Compilations, compiler_options
 from jaxde._problem.effort import elements_per_member
 from jaxde._problem.problem import Problem
 from jaxde._problem.tracing import traced_problem
 from jaxde.algorithms import Auto, Method, Optimizer
 from jaxde.algorithms.generation import PopulationMethod
 from jaxde.algorithms.plan import Context, Plan
-from jaxde.solve.compiling import QUICKLY, Compilations, jit_with, options_for
+from jaxde.solve.apart import Answers, Apart, described, suits_apart
 from jaxde.solve.devices import usable_cores, usable_devices
 from jaxde.solve.iteration import BURST
 from jaxde.solve.kept import kept_jit
 from jaxde.solve.loop import Run, Search, Setup
 from jaxde.solve.memory import runs_that_fit
 from jaxde.solve.stopping import Status
-from jaxde.solve.stored_traces import stored_call
 
 # Coordinates in a block. On a CPU the block must stay in a core's cache; a sequential generation
 # touches a few rows at a time, so it can take more. An accelerator wants one wide batch.
@@ -83,6 +83,7 @@ class _Loop(NamedTuple):
 
     mesh: Mesh | None
     phases: tuple[int, ...]
+    lanes: int
     in_bursts: bool
     donates: bool
 
@@ -101,7 +102,7 @@ class CompiledEngine:
     """
 
     def __init__(
-        self, search: Search, runs: int, batch_size: int | None, stepwise: bool = False
+        self, search: Search, runs: int, evaluations: float, batch_size: int | None, stepwise: bool
     ) -> None:
         # Data that the user has spread over devices stays where it is, and all runs share it.
         is_spread = _is_spread_over_devices(search.problem)
@@ -110,17 +111,11 @@ class CompiledEngine:
         # XLA's own threads gain little on kernels this small; independent blocks gain a lot.
         on_one_cpu = len(devices) == 1 and not self.on_accelerator and not is_spread
         self.threads = usable_cores() if on_one_cpu else 1
-        self._name = name = search.replace(plan=search.plan.for_loop())
         per_member = elements_per_member(search.problem)
-        if self.on_accelerator:
-            self._begin = jit_with(_begin, (), name, static_argnums=0)
-            self._advance = jit_with(_advance, (), name, static_argnums=0, donate_argnames="block")
-        else:
-            # With blocks every core is busy, so XLA is told not to split kernels among them.
-            is_light = search.plan.largest_size * per_member < _LEAST_ELEMENTS_TO_SPLIT
-            options = options_for(search.plan, runs > 1 or batch_size is not None or is_light)
-            self._begin = jit_with(_begin, QUICKLY, name, static_argnums=0)
-            self._advance = jit_with(_advance, options, name, static_argnums=0)
+        # With blocks every core is busy, so XLA is told not to split kernels among them.
+        is_light = search.plan.largest_size * per_member < _LEAST_ELEMENTS_TO_SPLIT
+        on_one_core = runs > 1 or batch_size is not None or is_light
+        is_apart = len(devices) == 1 and not is_spread and suits_apart(search, evaluations)
         self._stepwise = stepwise
         if batch_size is None:
             share = math.ceil(runs / (len(devices) * self.threads))
@@ -131,38 +126,59 @@ class CompiledEngine:
                 usual = _cpu_batch_size(search.plan, search.plan.first_size * search.problem.dim)
                 batch_size = _even_batch_size(share, usual)
         self.width = batch_size * len(devices)
-        self._programs = search.programs(is_alone=batch_size == 1)
+        self._programs = search.programs(is_alone=batch_size == 1 and not is_apart)
         self.is_wide = self.on_accelerator or batch_size > _MOST_CPU_LANES
         self.widths, self.burst = [self.width], 1
         if self.is_wide:
             per_lane = search.plan.first_size * per_member
             self.widths = [lanes * len(devices) for lanes in _narrower(batch_size, per_lane)]
             is_small = batch_size * per_lane <= _MOST_ELEMENTS_FOR_BURSTS
-            self.burst = BURST if self.on_accelerator and is_small and not stepwise else 1
+            in_bursts = self.on_accelerator and is_small and not (stepwise or is_apart)
+            self.burst = BURST if in_bursts else 1
         self._mesh = Mesh(np.array(devices), ("runs",)) if len(devices) > 1 else None
         shared = None if self._mesh is None else NamedSharding(self._mesh, PartitionSpec())
         self._lanes = (
             None if self._mesh is None else NamedSharding(self._mesh, PartitionSpec("runs"))
         )
-        self._search = search if is_spread else jax.device_put(search, shared)
-        self._looping = self._search.replace(plan=self._search.plan.for_loop())
+        search = search if is_spread else jax.device_put(search, shared)
+        self._search = search.replace(problem=described(search.problem)) if is_apart else search
+        self._looping = self._search.replace(plan=search.plan.for_loop())
         self._compilations = Compilations(1 if is_spread else usable_cores())
+        on_cpu = not self.on_accelerator
+        options = ON_ONE_CORE * on_one_core * on_cpu
+        self._begin: Any
+        if is_apart:
+            answers = Answers(search.problem, options, batch_size, search.plan.largest_size)
+            self._begin, self._advance, self._finish = (
+                Apart(function, answers, (ON_ONE_CORE + QUICKLY) * on_cpu)
+                for function in (_begin, _advance, _finish)
+            )
+            return
+        jit = functools.partial(kept_jit, problem=self._looping, static_argnums=0)
+        # A plan of several methods has many small kernels, and would wait too long for them.
+        self._begin = jit(_begin, compiler_options=compiler_options(QUICKLY * on_cpu))
+        self._advance = jit(
+            _advance,
+            compiler_options=compiler_options(options + QUICKLY * search.plan.has_parts * on_cpu),
+            donate_argnames=("block",) * self.on_accelerator,
+        )
+        self._finish = jit(_finish)
 
     def begin(self, setup: Setup, numbers: np.ndarray | None) -> Run:
         settings = Settings.current()
         keys = None if numbers is None else run_keys(setup.key, numbers)
         token = _on_new_search.set(functools.partial(self._compile_ahead, setup, settings))
         try:
-            return self._begin(self._mesh, (self._search, setup), keys)
+            return self._begin(self._mesh, self._search, setup, keys)
         finally:
             _on_new_search.reset(token)
 
     def assess(self, states: State) -> Run:
-        return self._blockwise(kept_jit(_assess, self._name), states)
+        return self._blockwise(kept_jit(_assess, self._looping), states)
 
     def finish(self, runs: Run) -> Run:
         """Let the plan improve on all runs, once they have ended."""
-        return self._blockwise(kept_jit(_finish, self._name), runs)
+        return self._blockwise(functools.partial(self._finish, None), runs)
 
     def advance(self, block: Run, steps: int) -> Run:
         """Make about `steps` iterations. A phase is compiled when a run first reaches it."""
@@ -206,10 +222,13 @@ class CompiledEngine:
             block = self._in_phase(block, phase, until)
         return block
 
+    def _loop(self, phase: int, lanes: int) -> _Loop:
+        donates = self.on_accelerator and not isinstance(self._advance, Apart)
+        return _Loop(self._mesh, self._programs[phase], lanes, self.burst > 1, donates)
+
     def _in_phase(self, block: Run, phase: int, until: np.ndarray) -> Run:
-        loop = _Loop(self._mesh, self._programs[phase], self.burst > 1, self.on_accelerator)
-        program = loop.phases, len(until)
-        changed = self._compilations.call(program, self._advance, loop, self._looping, block, until)
+        loop = self._loop(phase, len(until))
+        changed = self._compilations.call(self._advance, loop, self._looping, block, until)
         before, structure = jax.tree.flatten(block)
         block = jax.tree.unflatten(structure, [changed.get(*leaf) for leaf in enumerate(before)])
         np.asarray(block.status)  # Reading it waits for the call, and is needed next in any case.
@@ -217,18 +236,13 @@ class CompiledEngine:
 
     def _compile_ahead(self, setup: Setup, settings: Settings, search: Search, shapes: Run) -> None:
         """Compile the loops while the first population is compiled, and the first loop runs."""
-        # An idle block on an accelerator would take memory beyond the bound that the user has set.
-        if self.on_accelerator:
+        # Arrays on several devices would not be placed as those of the call are.
+        if self._mesh is not None:
             return
-        # The threads share it. If each built its own, they would begin to trace in any order.
-        block = jax.tree.map(lambda shape: np.zeros(shape.shape, shape.dtype), shapes)
-
-        def idle_call(phase: int) -> None:
-            self._in_phase(self._placed(block), phase, block.state.nit)
-
-        budget = int(np.asarray(setup.max_evals))
+        until, budget = shapes.state.nit, int(np.asarray(setup.max_evals))
         for phase in sorted({self._programs[n][0] for n in search.likely_phases(budget)}):
-            self._compilations.ahead(functools.partial(idle_call, phase), settings)
+            loop = self._loop(phase, self.width)
+            self._compilations.ahead(settings, self._advance, loop, self._looping, shapes, until)
 
 
 def _narrower(lanes: int, elements_per_lane: float) -> list[int]:
@@ -250,42 +264,32 @@ def _is_spread_over_devices(problem: Problem) -> bool:
     return has_mesh or any(len(array.sharding.device_set) > 1 for array in arrays)
 
 
-def _begin(mesh: Mesh | None, shared: tuple[Search, Setup], keys: jax.Array | None) -> Run:
-    block = _begun(mesh, shared, keys) if mesh else stored_call(_begun, (None,), shared, keys)
-    if listener := _on_new_search.get(None):
-        shapes = jax.tree.map(lambda array: jax.ShapeDtypeStruct(array.shape, array.dtype), block)
-        listener(shared[0], shapes)
-    return block
-
-
-def _begun(mesh: Mesh | None, shared: tuple[Search, Setup], keys: jax.Array | None) -> Run:
+def _begin(mesh: Mesh | None, search: Search, setup: Setup, keys: jax.Array | None) -> Run:
     def begin(shared: tuple[Search, Setup], key: jax.Array | None) -> Run:
         search, setup = shared
         return search.begin(setup if key is None else setup.replace(key=key))
 
-    return over_lanes(begin, mesh)(shared, keys)
+    block = over_lanes(begin, mesh)((search, setup), keys)
+    if listener := _on_new_search.get(None):
+        shapes = jax.tree.map(lambda array: jax.ShapeDtypeStruct(array.shape, array.dtype), block)
+        listener(search, shapes)
+    return block
 
 
 def _assess(search: Search, states: State) -> Run:
     return over_lanes(Search.assess)(search, states)
 
 
-def _finish(search: Search, runs: Run) -> Run:
+def _finish(_: None, search: Search, runs: Run) -> Run:
     return over_lanes(Search.finish)(search, runs)
 
 
 def _advance(loop: _Loop, search: Search, block: Run, until: np.ndarray) -> dict[int, jax.Array]:
-    if loop.mesh:
-        return _changes(loop, search, block, until)
-    return stored_call(_changes, (loop,), search, block, until)
-
-
-def _changes(loop: _Loop, search: Search, block: Run, until: np.ndarray) -> dict[int, jax.Array]:
     """The leaves of the block that change, by their numbers. Returning an array costs a copy."""
 
     def advance(search: Search, lane: tuple[Run, jax.Array]) -> dict[int, jax.Array]:
         run, until = lane
-        if len(loop.phases) > 1:
+        if len(loop.phases) > 1 or loop.lanes == 1:
             after = search.advance_alone(run, loop.phases, until, loop.in_bursts)
         else:
             after = search.advance(run, loop.phases[0], until, loop.in_bursts)

@@ -45,18 +45,30 @@ class Search(Node):
 
     Attributes:
         own_code: Changes when a user's class in the plan behaves differently, so that JAX retraces.
+        through: What evaluates points in place of the problem's own functions, if anything does.
     """
 
     plan: Plan
     problem: Problem
     rules: StoppingRules
     own_code: Hashable = static(default=None)
+    through: Evaluator | None = static(default=None)
+
+    @property
+    def evaluate(self) -> Evaluator:
+        """The evaluator that the plan is given."""
+        return self.through or Evaluator.of(self.problem)
+
+    @property
+    def phases(self) -> list[Phase]:
+        """The plan's kinds of iteration."""
+        return list(self.plan.phases(Evaluator.of(self.problem)))
 
     def begin(self, setup: Setup, evaluate: Evaluator | None = None) -> Run:
         """Evaluate the first population."""
         budget = jnp.asarray(setup.max_evals).astype(jnp.int32)
         start = Start(Stream.from_key(setup.key), budget, self.problem.bias, setup.x0)
-        state = self.plan.begin(start, evaluate or Evaluator.of(self.problem))
+        state = self.plan.begin(start, evaluate or self.evaluate)
         if setup.marks is not None:
             state = state.replace(record=Record.start(setup.marks, state.nfev, state.best.value))
         return self.assess(state)
@@ -67,7 +79,7 @@ class Search(Node):
 
     def step(self, state: State, number: int, evaluate: Evaluator) -> Run:
         """Make one iteration of a phase."""
-        return self.assess(self._phases()[number].step_whole(state, evaluate))
+        return self.assess(self.phases[number].step_whole(state, evaluate))
 
     def advance(
         self, run: Run, number: int, until: ArrayLike | None = None, in_bursts: bool | None = None
@@ -76,7 +88,7 @@ class Search(Node):
 
         `in_bursts` is as in `repeat_while`, and does not change the outcome.
         """
-        phases, run = self._phases(), vary_together(run, self, until)
+        phases, run = self.phases, vary_together(run, self, until)
         state, status = self._through(phases, number, until, in_bursts, run)
         if len(phases) > 1:
             # A lone run then compiles no kernel per array, as it would with `where`.
@@ -87,12 +99,17 @@ class Search(Node):
     def advance_alone(
         self, run: Run, numbers: tuple[int, ...], until: ArrayLike, in_bursts: bool | None = None
     ) -> Run:
-        """Like `advance`, through several phases. Under `vmap` this would compute all of them."""
-        phases = self._phases()
+        """Like `advance`, for a run that is due for one of these phases.
+
+        Under `vmap` this would compute all of them.
+        """
+        phases = self.phases
         branches = [
             functools.partial(self._through, phases, number, until, in_bursts, is_due=True)
             for number in numbers
         ]
+        if len(numbers) == 1:
+            return self._run(*branches[0](run))
 
         def is_next(run: Run) -> Bool[Array, " numbers"]:
             return run.phase == jnp.asarray(numbers, jnp.int32)
@@ -108,7 +125,7 @@ class Search(Node):
 
     def complete(self, run: Run) -> Run:
         """Iterate until the run ends."""
-        count = len(self._phases())
+        count = len(self.phases)
 
         def every_phase(run: Run) -> Run:
             for number in range(count):
@@ -125,7 +142,7 @@ class Search(Node):
         if not self.plan.finishes:
             return run
         due = (run.status == Status.MAX_EVALS) | (run.status == Status.CONVERGED)
-        state = self.plan.finish(run.state, Evaluator.of(self.problem), due)
+        state = self.plan.finish(run.state, self.evaluate, due)
         reached = self.rules.gap is not None and self.rules.reached(state)
         return Run(
             state, jnp.where(reached, jnp.int32(Status.TARGET_REACHED), run.status), run.phase
@@ -133,7 +150,7 @@ class Search(Node):
 
     def programs(self, is_alone: bool) -> list[tuple[int, ...]]:
         """For each phase, the numbers of all the phases that are compiled together with it."""
-        phases = list(enumerate(self._phases()))
+        phases = list(enumerate(self.phases))
         # A call from Python per phase would take longer than the short phases of a lone run.
         if not (is_alone and self.plan.cycles):
             return [(number,) for number, _ in phases]
@@ -141,7 +158,7 @@ class Search(Node):
 
     def likely_phases(self, max_evals: int) -> list[int]:
         """The numbers of the phases that a run with this budget is likely to come to."""
-        phases = enumerate(self._phases())
+        phases = enumerate(self.phases)
         return [n for n, phase in phases if phase.least_budget <= max_evals and not phase.is_rare]
 
     def _through(
@@ -154,7 +171,7 @@ class Search(Node):
         is_due: bool = False,
     ) -> tuple[State, Int[Array, ""]]:
         """The state and the status after the loop of one phase, which may be known to be due."""
-        phase, evaluate, space = phases[number], Evaluator.of(self.problem), self.problem.space
+        phase, evaluate, space = phases[number], self.evaluate, self.problem.space
 
         def goes_on(loop: tuple[State, Array]) -> Array:
             state, status = loop
@@ -177,10 +194,7 @@ class Search(Node):
                 )
         return phase.leave(run.state, part), status
 
-    def _phases(self) -> list[Phase]:
-        return list(self.plan.phases(Evaluator.of(self.problem)))
-
     def _run(self, state: State, status: Array) -> Run:
-        phase = current_phase(self._phases(), state)
+        phase = current_phase(self.phases, state)
         is_idle = (status == Status.RUNNING) & (phase == NO_PHASE)
         return Run(state, jnp.where(is_idle, jnp.int32(Status.CONVERGED), status), phase)

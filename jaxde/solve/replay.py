@@ -24,7 +24,6 @@ from jaxde._core.state import State
 from jaxde._problem.evaluation import as_members
 from jaxde._problem.evaluator import Carry, Evaluator, ShapeEvaluator
 from jaxde.solve.loop import Run, Search, Setup
-from jaxde.solve.stored_traces import stored_call
 
 NO_RUN = -1
 
@@ -109,17 +108,6 @@ def replay(
 
     `repeats` of the answered points came from memory, and are not charged to the budget.
     """
-    return stored_call(_replay, (phase, limits), packed_search, progress, answers, repeats)
-
-
-def _replay(
-    phase: int | None,
-    limits: int,
-    packed_search: Packed[Search],
-    progress: Progress,
-    answers: list[Answer],
-    repeats: Int[Array, ""] | None,
-) -> tuple[Progress, Request | None]:
     # Under `jax.disable_jit` these hold NumPy arrays.
     search, given, answers = jax.tree.map(
         jnp.asarray, (packed_search.unpacked(), progress.unpacked()[1], answers)

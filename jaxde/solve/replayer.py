@@ -1,13 +1,6 @@
-"""Calling a search's compiled replays from Python, in as little time as possible.
-
-On a CPU, JAX hands a call to another thread and wakes the caller when it is done. That takes longer
-than a whole generation of DE. The setting against it holds for the whole process, and is the user's
-to choose. So replays run on a CPU client of their own, which computes in the calling thread. Its
-arrays must not reach the user, whose JAX would not know that device.
-"""
+"""Calling a search's compiled replays from Python."""
 
 import contextlib
-import functools
 import weakref
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -16,8 +9,9 @@ import jax
 import numpy as np
 
 from jaxde._core.packing import Packed
-from jaxde.solve.compiling import compile_together, jit_with, options_for
+from jaxde._jax.compiling import ON_ONE_CORE, QUICKLY, compile_together, compiler_options
 from jaxde.solve.devices import usable_cores, usable_devices
+from jaxde.solve.kept import kept_jit
 from jaxde.solve.loop import Search
 from jaxde.solve.replay import Answer, Progress, Request, Signals, replay
 
@@ -51,7 +45,7 @@ class Replayer:
     def __call__(self, *arguments: Any) -> Replayed:
         """Takes the arguments of `replay` after the search."""
         if not jax.sharding.get_abstract_mesh().empty:
-            # A mesh is meant for the user's own computations, and cannot hold that client's device.
+            # A mesh is meant for the user's own computations, and may hold other devices.
             with jax.set_mesh(None):
                 return self(*arguments)
         if self._compiled is None:
@@ -98,27 +92,16 @@ class Replayer:
 
     def _prepare(self) -> None:
         is_cpu = usable_devices()[0].platform == "cpu"
-        place = _own_cpu() if is_cpu else None
-        placed = {} if place is None else {"in_shardings": place, "out_shardings": place}
         # Waking XLA's other threads would take longer than one iteration does.
-        options = options_for(self._search.plan, on_one_core=True) if is_cpu else ()
-        self._packed_search = jax.device_put(Packed.of(self._search), place)
-        self._compiled = jit_with(
-            replay, options, self._packed_search, static_argnames=("phase", "limits"), **placed
+        options = ON_ONE_CORE + QUICKLY * self._search.plan.has_parts if is_cpu else ()
+        self._packed_search = jax.device_put(Packed.of(self._search))
+        self._compiled = kept_jit(
+            replay,
+            self._packed_search,
+            static_argnames=("phase", "limits"),
+            compiler_options=compiler_options(options),
         )
 
 
 def _zeros(shape: jax.ShapeDtypeStruct) -> np.ndarray:
     return np.zeros(shape.shape, shape.dtype)
-
-
-@functools.cache
-def _own_cpu() -> jax.sharding.Sharding | None:
-    """The place of an array on that client, or None if this version of JAX cannot make one."""
-    try:
-        from jaxlib.xla_client import make_cpu_client
-
-        client: Any = make_cpu_client(asynchronous=False, num_devices=1)
-        return jax.device_put(np.zeros(1, np.float32), client.devices()[0]).sharding
-    except Exception:
-        return None

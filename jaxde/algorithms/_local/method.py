@@ -14,7 +14,9 @@ from jaxde._core.members import Members, row_numbers
 from jaxde._core.pytree import static, tree_where, vary_together
 from jaxde._core.random import Sampler
 from jaxde._core.state import State
+from jaxde._problem.evaluation import member_at
 from jaxde._problem.evaluator import Evaluator
+from jaxde._problem.problem import Problem
 from jaxde._problem.stand_ins import full_precision
 from jaxde.algorithms._local.descent import Descent
 from jaxde.algorithms._local.region import Flag, Region, Vector
@@ -101,13 +103,7 @@ class LocalSearch(Method):
         self, state: State, evaluate: Evaluator, region: Region, rng: Sampler
     ) -> Callable[[State], State] | None:
         """An iteration on JAX's derivatives, or None if it cannot take them."""
-
-        def score(x: Vector, count: Array) -> tuple[Array, Members]:
-            members = evaluate(x[None], count, rng)
-            return members.value[0], members
-
-        x, one = state.memory.x, jnp.int32(1)
-        gradient_at = if_traceable(jax.grad(score, has_aux=True), x, one)
+        gradient_at, x = evaluate.derivative(_gradient), state.memory.x
         if gradient_at is None:
             return None
 
@@ -115,12 +111,12 @@ class LocalSearch(Method):
             state = self._aimed(state, region)
             point, count = self._single_point(state, region)
             point = jnp.where(state.memory.slopes.asked, point, state.memory.x)
-            gradient, members = gradient_at(computed_once(point), count)
+            gradient, members = gradient_at(computed_once(point))
+            members = evaluate.rank(members.only(count[None] > 0))
             trials = Trials(members, count[None] > 0, (region, computed_once(gradient), True))
             return self.absorb(differentiated(state, njev=count), trials, rng)
 
-        twice = jax.jacfwd(lambda x: (gradient_at(x, one)[0],) * 2, has_aux=True)
-        hessian_at = if_traceable(twice, x) if self.hessian else None
+        hessian_at = evaluate.derivative(_hessian) if self.hessian else None
         if hessian_at is None:
             return try_one
 
@@ -175,9 +171,7 @@ class ConstrainedSearch(LocalSearch):
     def _exact_iteration(
         self, state: State, evaluate: Evaluator, region: Region, rng: Sampler
     ) -> Callable[[State], State] | None:
-        x = state.memory.x
-        outputs = jax.jacfwd(lambda x: self._outputs(evaluate(x[None], 1, rng))[0])
-        jacobian_at = if_traceable(outputs, x)
+        jacobian_at, x = evaluate.derivative(_jacobian), state.memory.x
         if jacobian_at is None:
             return None
 
@@ -202,8 +196,31 @@ class ConstrainedSearch(LocalSearch):
         return iteration
 
     def _outputs(self, members: Members) -> Float[Array, "rows outputs"]:
-        assert members.constraints is not None
-        return jnp.hstack([members.value[:, None], members.constraints])
+        return _with_margins(members)
+
+
+def _with_margins(members: Members) -> Float[Array, "rows outputs"]:
+    assert members.constraints is not None
+    return jnp.hstack([members.value[:, None], members.constraints])
+
+
+@full_precision()
+def _gradient(problem: Problem, x: Vector) -> tuple[Vector, Members]:
+    def score(x: Vector) -> tuple[Array, Members]:
+        members = member_at(problem, x)
+        return members.value[0], members
+
+    return jax.grad(score, has_aux=True)(x)
+
+
+@full_precision()
+def _hessian(problem: Problem, x: Vector) -> tuple[Float[Array, "dim dim"], Vector]:
+    return jax.jacfwd(lambda x: (_gradient(problem, x)[0],) * 2, has_aux=True)(x)
+
+
+@full_precision()
+def _jacobian(problem: Problem, x: Vector) -> Float[Array, "outputs dim"]:
+    return jax.jacfwd(lambda x: _with_margins(member_at(problem, x, True))[0])(x)
 
 
 def differentiated(state: State, njev: Array | int = 0, nhev: Array | int = 0) -> State:
@@ -211,19 +228,6 @@ def differentiated(state: State, njev: Array | int = 0, nhev: Array | int = 0) -
     if state.njev is None or state.nhev is None:
         return state
     return state.replace(njev=state.njev + njev, nhev=state.nhev + nhev)
-
-
-def if_traceable(function: Callable[..., Result], *args: Array) -> Callable[..., Result] | None:
-    """The function, traced once; or None if JAX has no rule to differentiate the user's code.
-
-    The same code has been traced without derivatives by then, so this hides no error of its own.
-    """
-    traced = jax.jit(function)
-    try:
-        jax.eval_shape(traced, *args)
-    except (NotImplementedError, TypeError, ValueError):
-        return None
-    return traced
 
 
 def _when(due: Flag, change: Callable[[Result], Result], tree: Result) -> Result:

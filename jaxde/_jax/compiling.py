@@ -10,13 +10,8 @@ from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any
 
 import jax
-from jaxtyping import PyTree
 
 from jaxde._core.settings import Settings
-from jaxde.algorithms.composite import Composite
-from jaxde.algorithms.lsrtde import LSRTDE
-from jaxde.algorithms.plan import Plan
-from jaxde.solve.kept import kept_jit
 
 # Programs are traced one after another, so more threads than this would only wait.
 _THREADS = 4
@@ -33,28 +28,15 @@ QUICKLY: tuple[Option, ...] = (
     ("xla_cpu_scheduler_type", "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"),
 )
 # Do not ask for 512-bit vectors: they are faster, but JAX 0.10 miscompiles SHADE with them.
-_ON_ONE_CORE: tuple[Option, ...] = (("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),)
+ON_ONE_CORE: tuple[Option, ...] = (("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),)
 
 
-def jit_with(
-    function: Callable[..., Any],
-    options: tuple[Option, ...],
-    problem: PyTree = None,
-    **settings: Any,
-) -> Any:
-    """`kept_jit` with those of these compiler options that this version of XLA has."""
+def compiler_options(options: tuple[Option, ...]) -> dict[str, Any] | None:
+    """Those of these options that this version of XLA has, as `jit` takes them."""
     if jax.config.values.get("jax_disable_most_optimizations"):
         # The user has asked for even fewer optimizations.
         options = tuple(option for option in options if option != _FEW_OPTIMIZATIONS)
-    return kept_jit(function, problem, compiler_options=_known(options) or None, **settings)
-
-
-def options_for(plan: Plan, on_one_core: bool) -> tuple[Option, ...]:
-    """How a plan's iterations are compiled for a CPU."""
-    # A composite has many small kernels, and would wait too long for them. So would L-SRTDE. Other
-    # named methods must not get those options: they round F differently, which changes the run.
-    is_large = isinstance(plan, Composite) or type(getattr(plan, "method", None)) is LSRTDE
-    return _ON_ONE_CORE * on_one_core + QUICKLY * is_large
+    return _known(options) or None
 
 
 @functools.cache
@@ -100,10 +82,9 @@ def compile_together(programs: Iterable[jax.stages.Lowered]) -> None:
 
 
 class Compilations:
-    """Lets each program be compiled once, by whichever thread comes to it first.
+    """Compiles programs ahead of their use, each by whichever thread comes to it first.
 
-    A program is compiled ahead by a call that has nothing to do. No result depends on whether
-    that call has been made.
+    A function is as `jit` makes it, but its `lower` may give a list of programs.
     """
 
     def __init__(self, cores: int) -> None:
@@ -113,33 +94,34 @@ class Compilations:
         self._tracing = threading.Lock()
         self._done: set[Hashable] = set()
 
-    def call(self, program: Hashable, function: jax.stages.Wrapped, *args: object) -> Any:
-        """Call a jitted function, but wait while another thread compiles this program."""
-        if program not in self._done:
-            with self._locks[program]:
-                if program not in self._done:
-                    if self._executor is not None:
-                        # Traces that shared Python's lock would all end late, with XLA idle.
-                        with self._tracing, _without_collections():
-                            function.lower(*args)
-                    outcome = function(*args)
-                    self._done.add(program)
-                    return outcome
-        return function(*args)
+    def call(self, function: Any, static: Hashable, *args: object) -> Any:
+        """Call a function, but wait while another thread compiles it for `static`."""
+        if self._executor is not None:
+            self._compile(function, static, args)
+        return function(static, *args)
 
-    def ahead(self, idle_call: Callable[[], object], settings: Settings) -> None:
-        """Make a call in the background. An error in it comes again with the real call."""
-        if not self._threads:
-            return
+    def ahead(self, settings: Settings, function: Any, static: Hashable, *args: object) -> None:
+        """Compile in the background. An error in that comes again with the call."""
 
-        def call() -> None:
+        def work() -> None:
             with settings.applied():
-                idle_call()
+                self._compile(function, static, args)
 
-        self._executor = self._executor or ThreadPoolExecutor(self._threads)
-        self._executor.submit(call)
+        if self._threads:
+            self._executor = self._executor or ThreadPoolExecutor(self._threads)
+            self._executor.submit(work)
 
     def close(self) -> None:
-        """Drop the calls that have not begun, and wait for the others."""
+        """Drop the work that has not begun, and wait for the rest."""
         if self._executor is not None:
             self._executor.shutdown(cancel_futures=True)
+
+    def _compile(self, function: Any, static: Hashable, args: tuple[object, ...]) -> None:
+        with self._locks[static]:
+            if static not in self._done:
+                # Traces that shared Python's lock would all end late, with XLA idle.
+                with self._tracing, _without_collections():
+                    lowered = function.lower(static, *args)
+                for program in lowered if isinstance(lowered, list) else [lowered]:
+                    program.compile()
+                self._done.add(static)

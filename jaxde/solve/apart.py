@@ -1,0 +1,247 @@
+"""Compiling a search apart from the problem's functions, so that other problems can use it too.
+
+The search is traced with an evaluator that only stands for its calls. Python then runs the pieces
+between those calls, and answers each call with a small program of the problem's own.
+"""
+
+import dataclasses
+import functools
+import threading
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+from jax.typing import ArrayLike
+from jaxtyping import Array, PyTree
+
+from jaxde._core.members import Members
+from jaxde._core.random import Sampler
+from jaxde._core.settings import Settings
+from jaxde._jax.calls import InseparableError, call_out
+from jaxde._jax.compiling import QUICKLY, Option, compiler_options
+from jaxde._jax.pieces import Pieces
+from jaxde._problem.chunks import first_scores
+from jaxde._problem.constraints import Constraint
+from jaxde._problem.effort import compiled_apart, rows_worth_a_read
+from jaxde._problem.evaluation import as_members, traced_scores
+from jaxde._problem.evaluator import NO_DERIVATIVE, Derivative, Evaluator
+from jaxde._problem.problem import Problem
+from jaxde._problem.tracing import is_traced_function
+from jaxde.solve.kept import kept, kept_jit
+from jaxde.solve.loop import Search
+
+# Fusing saves the calls from Python, and costs a compilation of each phase. From this many
+# coordinates evaluated per phase, the calls of some ten such searches would cost more.
+_WORK_WORTH_FUSING = 2.5e6
+# Beyond this many variables, a generation's own work outweighs the calls.
+_MOST_DIM_TO_COUNT = 30
+# The points in a chunk of the objective's program: for each run, and for a whole block.
+_CHUNK_PER_RUN, _MOST_CHUNK = 16, 128
+
+
+def suits_apart(search: Search, evaluations: float) -> bool:
+    """Whether to compile a search apart. It follows from counts, so that a key gives one run."""
+    problem = search.problem
+    functions = [problem.objective, *(each.function for each in problem.constraints)]
+    if not all(map(is_traced_function, functions)) or jax.config.values["jax_disable_jit"]:
+        return False
+    # An objective that calls Python would be called for the rest of each chunk too.
+    if rows_worth_a_read(problem) == 0:
+        return False
+    work = evaluations * min(problem.dim, _MOST_DIM_TO_COUNT)
+    return work < _WORK_WORTH_FUSING * len(search.phases)
+
+
+def described(problem: Problem) -> Problem:
+    """What a search that is compiled apart knows of a problem."""
+    function = Partial(compiled_apart)
+    return Problem(
+        function,
+        problem.bounds,
+        constraints=[Constraint(function)] * bool(problem.constraints),
+        bounded=problem.bounded,
+        stochastic=problem.stochastic,
+    ).unchecked(bias=problem.bias, integrality=problem.integrality, n_objectives=problem.n_objectives)
+
+
+class _Task(NamedTuple):
+    """What the search asks about points: a derivative, or else their scores."""
+
+    derivative: Derivative | None
+    dtype: np.dtype
+    with_constraints: bool = False
+    is_padded: bool = False
+
+
+class Answers:
+    """The problem's own programs, for blocks of this many runs with so many members at most."""
+
+    def __init__(self, problem: Problem, options: tuple[Option, ...], runs: int, members: int):
+        self.problem, rows = problem, runs * members
+        self._chunk = min(_CHUNK_PER_RUN * runs, _MOST_CHUNK, rows)
+        # Methods with populations of about one size then share the objective's program.
+        self.room = self._chunk << ((rows - 1) // self._chunk).bit_length()
+        self._leaves, self._structure = jax.tree.flatten(problem)
+        self._options = options
+        self._compiled: dict[Hashable, Any] = {}
+        self._types: dict[_Task, Any] = {}
+        self._lock = threading.Lock()
+
+    def row_types(self, task: _Task) -> Any:
+        """The structure and types of the answer for one point, or None if JAX has no answer."""
+        if task not in self._types:
+            self._types[task] = self._traced_types(task)
+        return self._types[task]
+
+    def __call__(self, task: _Task, count: Array, *rows: Array) -> Sequence[Array]:
+        if (name := (task, rows[0].shape)) not in self._compiled:
+            with self._lock:
+                options = self._options + QUICKLY * bool(task.derivative) * bool(self._options)
+                answer = kept_jit(
+                    _answer,
+                    self.problem,
+                    static_argnums=(0, 1, 2),
+                    compiler_options=compiler_options(options),
+                )
+                given = task, self._chunk, self._structure, self._leaves, count, *rows
+                # Called directly, it spares JAX the comparison of the problem's structure.
+                self._compiled[name] = answer.lower(*given).compile()
+        return self._compiled[name](self._leaves, count, *rows)
+
+    def _traced_types(self, task: _Task) -> Any:
+        point = jax.ShapeDtypeStruct((self.problem.dim,), task.dtype)
+        if task.derivative is None:
+            shapes = kept_jit(_one_score, self.problem, static_argnums=0)
+            types = shapes.eval_shape(task.with_constraints, self.problem, point)
+        else:
+            try:
+                types = kept_jit(task.derivative, self.problem).eval_shape(self.problem, point)
+            except NO_DERIVATIVE:
+                return None
+        leaves, structure = jax.tree.flatten(types)
+        return structure, tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
+
+
+def _one_score(with_constraints: bool, problem: Problem, point: Array) -> PyTree:
+    keys = jax.random.key(0, impl="threefry2x32")[None] if problem.stochastic else None
+    scores = traced_scores(problem, point[None], keys, with_constraints)
+    return jax.tree.map(lambda array: array[0], scores)
+
+
+def _answer(
+    task: _Task, chunk: int, structure: Any, leaves: list[Array], count: Array, *rows: Array
+) -> list[Array]:
+    problem, points = structure.unflatten(leaves), rows[0]
+    if task.derivative is not None:
+        at = functools.partial(kept_jit(task.derivative, problem), problem)
+        if len(points) > 1:
+            return jax.tree.leaves(jax.vmap(at)(points))
+        return [array[None] for array in jax.tree.leaves(at(points[0]))]
+    keys = jax.random.wrap_key_data(rows[1], impl="threefry2x32") if rows[1:] else None
+    size = chunk if task.is_padded else len(points)
+    return jax.tree.leaves(first_scores(problem, (points, keys), count, size, task.with_constraints))
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class _CallingOut(Evaluator):
+    """Stands for the problem's programs. `asked` notes what the trace has learned about them."""
+
+    answers: Answers
+    asked: dict[_Task, Any]
+
+    def derivative(self, function: Derivative) -> Callable[[Array], PyTree] | None:
+        if (types := self._types(task := _Task(function, self.box.dtype))) is None:
+            return None
+        return lambda x: jax.tree.map(lambda array: array[0], call_out(task, types, 1, [x[None]]))
+
+    def _evaluate(self, points: Array, count: ArrayLike, rng: Sampler) -> Members:
+        task = _Task(None, points.dtype, self.with_constraints, is_padded=len(points) > 1)
+        keys = [jax.random.key_data(rng.keys(len(points)))] if self.problem.stochastic else []
+        wanted = jnp.where(self.running, jnp.minimum(count, len(points)), 0)
+        room = self.answers.room * task.is_padded
+        scores = call_out(task, self._types(task), wanted, [points, *keys], room)
+        return as_members(points, count, *scores)
+
+    def _types(self, task: _Task) -> PyTree:
+        types = self.asked[task] = self.answers.row_types(task)
+        return types and types[0].unflatten(types[1])
+
+
+class _Form(NamedTuple):
+    """A traced search, which serves every problem that gives the same types when `asked`."""
+
+    asked: dict[_Task, Any]
+    pieces: Pieces | None
+    outputs: Any
+
+
+class Apart:
+    """Like `jit(function, static_argnums=0)` for `function(static, search, *arguments)`.
+
+    The search holds a `described` problem. What cannot be compiled apart is fused after all, such
+    as a generation that evaluates one member at a time.
+    """
+
+    def __init__(
+        self, function: Callable[..., Any], answers: Answers, options: tuple[Option, ...]
+    ) -> None:
+        self._function, self._answers, self._options = function, answers, compiler_options(options)
+        self._forms: dict[Hashable, _Form] = {}
+
+    def __call__(self, static: Hashable, *arguments: Any) -> Any:
+        _, pieces, outputs = self._form(static, arguments)
+        if pieces is None:
+            return self._fused(static, arguments)(*self._for_fused(static, arguments))
+        return outputs.unflatten(pieces(self._answers, jax.tree.leaves(arguments)))
+
+    def lower(self, static: Hashable, *arguments: Any) -> list[jax.stages.Lowered]:
+        if (pieces := self._form(static, arguments).pieces) is None:
+            return [self._fused(static, arguments).lower(*self._for_fused(static, arguments))]
+        return pieces.lower()
+
+    def _fused(self, static: Hashable, arguments: tuple[Any, ...]) -> Any:
+        name = arguments[0], self._answers.problem
+        return kept_jit(_joined, name, static_argnums=(0, 1), compiler_options=self._options)
+
+    def _for_fused(self, static: Hashable, arguments: tuple[Any, ...]) -> tuple[Any, ...]:
+        return self._function, static, self._answers.problem, *arguments
+
+    def _form(self, static: Hashable, arguments: tuple[Any, ...]) -> _Form:
+        """An engine gives arguments of the same types whenever `static` is the same."""
+        if static not in self._forms:
+            leaves, structure = jax.tree.flatten(arguments)
+            name = structure, *map(jax.typeof, leaves), Settings.current(), repr(self._options)
+            name = static, self._answers.room, *name
+            lock, forms = kept(self._function, arguments[0], name, lambda: (threading.Lock(), []))
+            with lock:
+                if (form := next(filter(self._serves, forms), None)) is None:
+                    forms.append(form := self._traced(static, arguments))
+            self._forms[static] = form
+        return self._forms[static]
+
+    def _serves(self, form: _Form) -> bool:
+        return all(self._answers.row_types(task) == types for task, types in form.asked.items())
+
+    def _traced(self, static: Hashable, arguments: tuple[Any, ...]) -> _Form:
+        asked: dict[_Task, Any] = {}
+
+        def calling_out(search: Search, *others: Any) -> Any:
+            problem = search.problem
+            evaluate = _CallingOut(problem, problem.space.box, answers=self._answers, asked=asked)
+            return self._function(static, search.replace(through=evaluate), *others)
+
+        try:
+            closed, outputs = jax.make_jaxpr(calling_out, return_shape=True)(*arguments)
+            jit = functools.partial(jax.jit, compiler_options=self._options)
+            return _Form(asked, Pieces(closed, jit), jax.tree.structure(outputs))
+        except InseparableError:
+            return _Form(asked, None, None)
+
+
+def _joined(
+    function: Callable[..., Any], static: Hashable, problem: Problem, search: Search, *others: Any
+) -> Any:
+    return function(static, search.replace(through=Evaluator.of(problem)), *others)
