@@ -21,6 +21,9 @@ Atom = Any  # A variable of a trace, or a literal.
 # `serve(task, count, *rows)` answers a call.
 Serve = Callable[..., Sequence[jax.Array]]
 
+# A loop may make one pass ahead of its condition for so many that it has made, up to a limit.
+_PASSES_PER_GUESS, _MOST_AHEAD = 8, 32
+
 
 @dataclasses.dataclass(eq=False)
 class _Slot:
@@ -136,13 +139,17 @@ class _Block:
         cond, body = eqn.params["cond_jaxpr"], eqn.params["body_jaxpr"]
         for_cond = eqn.params["cond_nconsts"]
         fixed = for_cond + eqn.params["body_nconsts"]
+        # If Python has nothing else to decide, it need not wait for the condition after each pass.
+        # A pass that is not due then changes nothing.
+        calls = filter(holds_call, body.jaxpr.eqns)
+        runs_ahead = not body.effects and all(each.primitive is CALL for each in calls)
 
         def signal(given: list[jax.Array], carry: list[jax.Array]) -> jax.Array:
             return jaxpr_as_fun(cond)(*given, *carry)[0].any()
 
         def after_a_pass(given: Any, before: Any, after: Any) -> list[jax.Array]:
             # Under `vmap` the condition has a value for each lane, and a lane that has ended stays.
-            if cond.out_avals[0].shape:
+            if runs_ahead or cond.out_avals[0].shape:
                 (is_due,) = jaxpr_as_fun(cond)(*given, *before)
                 after = [_where(is_due, *pair) for pair in zip(after, before, strict=True)]
             return [signal(given, after), *after]
@@ -160,9 +167,12 @@ class _Block:
         steps, flag = inner.ending(after, changing), changing[0].slot
 
         def loop(held: _Held, serve: Serve) -> None:
+            passes = 0
             while np.asarray(held[flag])[0]:
-                for step in steps:
+                burst = min(1 + passes // _PASSES_PER_GUESS, _MOST_AHEAD) if runs_ahead else 1
+                for step in steps * burst:
                     step(held, serve)
+                passes += burst
 
         self._steps.append(loop)
 

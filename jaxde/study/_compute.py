@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import json
+import math
 import operator
 import platform
 import traceback
@@ -15,8 +16,8 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import ArrayLike
 
-from jaxde import solve
 from jaxde._core.state import State
+from jaxde._problem.vectors import require_one_objective
 from jaxde._version import __version__
 from jaxde.algorithms import Optimizer
 from jaxde.solve import History, Result, Status, solving
@@ -28,6 +29,8 @@ from jaxde.study._input import precision
 from jaxde.study._plan import Chunk
 from jaxde.study._samples import Samples, Watch
 from jaxde.study._store import SCHEMA
+
+_USUAL_RUNS = 32
 
 
 @dataclasses.dataclass(frozen=True)
@@ -100,20 +103,22 @@ def batch_size(chunk: Chunk, memory_limit: int) -> int:
     return size if machine.is_cpu else min(size, _plan.runs_that_fit_here(chunk.cell))
 
 
-def minimize(cell: Cell, runs: range, **options: Any) -> Result:
-    """Make some runs of a cell, with further `options` of `jaxde.minimize`."""
+def minimize(
+    cell: Cell, runs: range, batch_size: int | None = None, kind: type[Control] = Control, **more: Any
+) -> Result:
+    """Make some runs of a cell, with `stop` or `state` as for `jaxde.minimize`."""
+    control = kind.checked(None, False, None)
+    # A row must not depend on how many runs there are, or on how they are cut into chunks.
+    control.assumed_runs = math.ceil(_USUAL_RUNS / batch_size) if batch_size else None
     with precision(cell.dtype):
-        return solve.minimize(
-            cell.problem, algorithm=cell.algorithm, **_call(cell, runs), **options
-        )
+        options: dict[str, Any] = _call(cell, runs) | dict.fromkeys(("x0", "stop", "state")) | more
+        require_one_objective(cell.problem.n_objectives)
+        return solving.solve(cell.problem, cell.algorithm, control, batch_size=batch_size, **options)
 
 
 def rehearse(cell: Cell, runs: range, batch_size: int) -> None:
     """Compile what these runs begin with, by making their first generation."""
-    control = _OneSegment.checked(None, False, None)
-    with precision(cell.dtype):
-        options: dict[str, Any] = _call(cell, runs) | dict.fromkeys(("x0", "stop", "state"))
-        solving.solve(cell.problem, cell.algorithm, control, batch_size=batch_size, **options)
+    minimize(cell, runs, batch_size, _OneSegment)
 
 
 class _OneSegment(Control):

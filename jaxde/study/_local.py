@@ -2,17 +2,14 @@
 
 import contextlib
 from collections.abc import Callable, Generator, Hashable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 
 import jax
+import numpy as np
 
 from jaxde._core.settings import Settings
 from jaxde.study import _compute, _plan
-from jaxde.study._compiling import (
-    PROGRAMS_IN_MEMORY,
-    program_of,
-    repair_disk_cache,
-)
+from jaxde.study._cells import Cell
 from jaxde.study._compute import Outcome
 from jaxde.study._plan import Chunk, Machine
 
@@ -27,25 +24,28 @@ def outcomes(
     machine, settings = Machine.here(), Settings.current()
     by_program: dict[Hashable, list[list[Chunk]]] = {}
     for batch in _plan.side_by_side(chunks, memory_limit, machine):
-        by_program.setdefault(program_of(batch[0].cell), []).append(batch)
+        by_program.setdefault(_program_of(batch[0].cell), []).append(batch)
     groups = list(by_program.values())
-    repair_disk_cache()
+    threads = min(machine.cores - 1, _COMPILERS)
     with contextlib.ExitStack() as stack:
-        compilers = ThreadPoolExecutor(min(machine.cores, _COMPILERS), "jaxde-compile")
+        compilers = ThreadPoolExecutor(max(threads, 1), "jaxde-compile")
         stack.callback(compilers.shutdown, cancel_futures=True)
-        for start in range(0, len(groups), PROGRAMS_IN_MEMORY):
-            if start:
-                jax.clear_caches()
-            wave = groups[start : start + PROGRAMS_IN_MEMORY]
-            # This thread compiles the first group itself, as it computes.
-            ahead = [
-                compilers.submit(_compile, group, memory_limit, settings) for group in wave[1:]
-            ]
-            for index, group in enumerate(wave):
-                if index:
-                    ahead[index - 1].result()
-                for batch in group:
-                    yield from _batch_outcomes(list(filter(is_wanted, batch)), memory_limit)
+        ahead: dict[int, Future[None]] = {}
+        for index, group in enumerate(groups):
+            for later in range(index + 1, min(index + 1 + threads, len(groups))):
+                if later not in ahead:
+                    ahead[later] = compilers.submit(_compile, groups[later], memory_limit, settings)
+            if index in ahead:
+                ahead[index].result()
+            for batch in group:
+                yield from _batch_outcomes(list(filter(is_wanted, batch)), memory_limit)
+
+
+def _program_of(cell: Cell) -> Hashable:
+    """Equal for cells that differ only in numbers or initializer, and so share their programs."""
+    shared, initializer = (cell.problem, cell.algorithm), getattr(cell.algorithm, "initializer", cell)
+    leaves, structure = jax.tree.flatten(shared, is_leaf=lambda node: node is initializer)
+    return structure, tuple(map(np.shape, leaves)), cell.history, cell.dtype
 
 
 def _batch_outcomes(batch: list[Chunk], memory_limit: int) -> Iterator[tuple[Chunk, Outcome]]:

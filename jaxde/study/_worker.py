@@ -9,23 +9,16 @@ import pickle
 import sys
 import threading
 import warnings
-from collections.abc import Hashable
 from typing import Any, Self
 
 import jax
 
 from jaxde._core.settings import Settings
 from jaxde.study import _compute
-from jaxde.study._compiling import (
-    PROGRAMS_IN_MEMORY,
-    program_of,
-    repair_disk_cache,
-)
 from jaxde.study._compute import Failure, Outcome
 from jaxde.study._plan import Chunk, Machine
 from jaxde.study._problems import modules_beside_study_files, x64_at_import
 
-_programs: set[Hashable] = set()
 _this_thread = threading.local()
 
 
@@ -103,16 +96,6 @@ def _outcome(settings: Settings, task: Task) -> Outcome:
                 with jax.enable_x64(x64), contextlib.suppress(Exception):
                     importlib.import_module(name)
             chunk = pickle.loads(task.chunk)
-            _make_room(program_of(chunk.cell))
             return _compute.compute(chunk, task.memory_limit)
     except (Exception, SystemExit) as error:
         return Failure.of(error)
-
-
-def _make_room(program: Hashable) -> None:
-    if program not in _programs:
-        repair_disk_cache()
-        if len(_programs) >= PROGRAMS_IN_MEMORY:
-            _programs.clear()
-            jax.clear_caches()
-        _programs.add(program)
