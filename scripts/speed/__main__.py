@@ -22,11 +22,12 @@ import fresh
 import jax
 import python_loops
 import race
+import whole_job
 from contenders import PEERS
 from workloads import WORKLOADS
 
 PARTS = [f"W{number}" for number in range(1, 10)]
-PARTS += ["host", "fits", "first-call", "second-process", "import", "scaling"]
+PARTS += ["host", "fits", "first-call", "new-problem", "study", "import", "scaling"]
 PARTS += ["anatomy", "retiring", "constraints"]
 METHODS = ["evosax", "de", "lshade", "jso", "lsrtde", "auto"]
 
@@ -60,7 +61,7 @@ def main() -> None:
     parser.add_argument(
         "--full",
         action="store_true",
-        help="slow peers make every generation, and first calls have the default budget",
+        help="slow peers make every generation and run, and first calls have the default budget",
     )
     options = parser.parse_args()
     if unknown := set(options.parts) - set(PARTS):
@@ -72,9 +73,11 @@ def main() -> None:
     if "first-call" in parts:
         rows = fresh.first_call(options.methods or METHODS, repeats, options.full)
         print_table(fresh.FIRST_CALL_HEADER, rows)
-    if "second-process" in parts:
-        rows = fresh.second_process(options.methods or ["de", "auto"], repeats)
-        print_table(fresh.FIRST_CALL_HEADER, rows)
+    if "new-problem" in parts:
+        rows = whole_job.new_problem(options.methods or ["de", "jso", "cmaes", "auto"], repeats)
+        print_table(whole_job.NEW_PROBLEM_HEADER, rows)
+    if "study" in parts:
+        print_table(whole_job.STUDY_HEADER, whole_job.study(options.functions, options.full))
     if "constraints" in parts:
         rows = constraints.first_calls(options.methods or ["de", "auto"], repeats)
         print_table(constraints.HEADER, rows)

@@ -248,7 +248,8 @@ def minionpy(work: Workload) -> Run:
         def objective(points):
             return formula(work.function, np)(np.array(points)).tolist()
     else:
-        kind = {"jso": minion.jSO, "lsrtde": minion.LSRTDE}.get(work.method, minion.ARRDE)
+        kinds = {"jso": minion.jSO, "lshade": minion.LSHADE, "lsrtde": minion.LSRTDE}
+        kind = kinds.get(work.method, minion.ARRDE)
         number = work.function.removeprefix("cec2017/f")
         objective, limit = minion.CEC2017Functions(int(number), work.dim), 100.0
         optimum = 100 * int(number)

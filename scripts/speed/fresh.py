@@ -6,7 +6,6 @@ import resource
 import statistics
 import subprocess
 import sys
-import tempfile
 import time
 from collections.abc import Callable, Iterator
 
@@ -26,11 +25,9 @@ def in_new_process(function: Callable, *args: object):
         return pool.apply(function, args)
 
 
-def _compile_seconds(method: str, whole_budget: bool, cache: str | None = None) -> float:
+def _compile_seconds(method: str, whole_budget: bool) -> float:
     jax.config.update("jax_enable_x64", True)
-    jax.config.update("jax_enable_compilation_cache", cache is not None)
-    jax.config.update("jax_compilation_cache_dir", cache)
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    jax.config.update("jax_enable_compilation_cache", False)
     jax.devices()
     work = WORKLOADS[0].with_evals(200)
     if method == "evosax":
@@ -65,18 +62,6 @@ def first_call(methods: list[str], repeats: int, whole_budget: bool) -> Iterator
         ratio = taken / seconds[base]
         judged = "" if method == "auto" else f"{bar}: {verdict(ratio <= bar)}"
         yield f"{method} | {taken:.2f} | {ratio:.2f} of {base}'s | {judged}"
-
-
-def second_process(methods: list[str], repeats: int) -> Iterator[str]:
-    """The first call of a process that finds JAX's persistent cache filled by an earlier one."""
-    for method in methods:
-        with tempfile.TemporaryDirectory() as cache:
-            first, *later = (
-                in_new_process(_compile_seconds, method, False, cache) for _ in range(repeats + 1)
-            )
-        taken = statistics.median(later)
-        bar = f"0.33: {verdict(taken <= first / 3)}"
-        yield f"{method}, second process | {taken:.2f} | {taken / first:.2f} of the first's | {bar}"
 
 
 def import_time() -> Iterator[str]:

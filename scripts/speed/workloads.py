@@ -38,7 +38,7 @@ F, CR, LIMIT = 0.5, 0.9, 5.12
 SIGMA = 0.2
 
 WORKLOADS = [
-    Workload("W1", "rastrigin", 30, 100, 30, 100_100, {"evosax": 150, "pygmo": 4, "C": 1 / 1.5}),
+    Workload("W1", "rastrigin", 30, 100, 30, 100_100, {"evosax": 150, "pygmo": 4}),
     Workload("W2", "sphere", 30, 100, 30, 100_100, {"evosax": 200}, own_vmap=True),
     Workload("W3", "sphere", 30, 6, 1000, 6_006, {"evosax": 15}),
     Workload("W4", "sphere", 30, 1000, 100, 101_000, {"evosax": 300}),
