@@ -166,7 +166,9 @@ def _violated(problem: Problem, x: Float[Array, " dim"]) -> tuple[Array, Array]:
     jacobian, values = jax.jacfwd(lambda x: (constraints(x, True),) * 2, has_aux=True)(x)
     # Only the two sides of an equality depend on the tolerance.
     used = (values > 0) | (values != constraints(x, False))
-    return jnp.where(used[:, None] & jnp.isfinite(jacobian), jacobian, 0), jnp.where(used, values, 0)
+    return jnp.where(used[:, None] & jnp.isfinite(jacobian), jacobian, 0), jnp.where(
+        used, values, 0
+    )
 
 
 def _newton_step(evaluate: Evaluator) -> NewtonStep | None:

@@ -8,7 +8,7 @@ import dataclasses
 import functools
 import threading
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -42,17 +42,19 @@ _MOST_DIM_TO_COUNT = 30
 _CHUNK_PER_RUN, _MOST_CHUNK = 16, 128
 
 
-def suits_apart(search: Search, evaluations: float) -> bool:
-    """Whether to compile a search apart. It follows from counts, so that a key gives one run."""
-    problem = search.problem
+def is_separable(problem: Problem) -> bool:
+    """Whether a problem's functions can be compiled on their own."""
     functions = [problem.objective, *(each.function for each in problem.constraints)]
     if not all(map(is_traced_function, functions)) or jax.config.values["jax_disable_jit"]:
         return False
     # An objective that calls Python would be called for the rest of each chunk too.
-    if rows_worth_a_read(problem) == 0:
-        return False
-    work = evaluations * min(problem.dim, _MOST_DIM_TO_COUNT)
-    return work < _WORK_WORTH_FUSING * len(search.phases)
+    return rows_worth_a_read(problem) > 0
+
+
+def suits_apart(search: Search, evaluations: float) -> bool:
+    """Whether to compile a search apart. It follows from counts, so that a key gives one run."""
+    work = evaluations * min(search.problem.dim, _MOST_DIM_TO_COUNT)
+    return work < _WORK_WORTH_FUSING * len(search.phases) and is_separable(search.problem)
 
 
 def described(problem: Problem) -> Problem:
@@ -64,16 +66,36 @@ def described(problem: Problem) -> Problem:
         constraints=[Constraint(function)] * bool(problem.constraints),
         bounded=problem.bounded,
         stochastic=problem.stochastic,
-    ).unchecked(bias=problem.bias, integrality=problem.integrality, n_objectives=problem.n_objectives)
+    ).unchecked(
+        bias=problem.bias, integrality=problem.integrality, n_objectives=problem.n_objectives
+    )
 
 
-class _Task(NamedTuple):
+class Task(NamedTuple):
     """What the search asks about points: a derivative, or else their scores."""
 
     derivative: Derivative | None
     dtype: np.dtype
     with_constraints: bool = False
     is_padded: bool = False
+
+
+class Answering(Protocol):
+    """What serves a search's calls.
+
+    Attributes:
+        problem: What to fuse with the search if they cannot be apart, or None.
+        room: The number of rows to which batches of points are padded.
+    """
+
+    problem: Any
+    room: int
+
+    def row_types(self, task: Task) -> Any:
+        """The structure and types of the answer for one point, or None if JAX has no answer."""
+
+    def __call__(self, task: Task, count: Array, *rows: Array) -> Sequence[Array]:
+        """The leaves of the answer for the first `count` points, which may come with their keys."""
 
 
 class Answers:
@@ -87,16 +109,15 @@ class Answers:
         self._leaves, self._structure = jax.tree.flatten(problem)
         self._options = options
         self._compiled: dict[Hashable, Any] = {}
-        self._types: dict[_Task, Any] = {}
+        self._types: dict[Task, Any] = {}
         self._lock = threading.Lock()
 
-    def row_types(self, task: _Task) -> Any:
-        """The structure and types of the answer for one point, or None if JAX has no answer."""
+    def row_types(self, task: Task) -> Any:
         if task not in self._types:
             self._types[task] = self._traced_types(task)
         return self._types[task]
 
-    def __call__(self, task: _Task, count: Array, *rows: Array) -> Sequence[Array]:
+    def __call__(self, task: Task, count: Array, *rows: Array) -> Sequence[Array]:
         if (name := (task, rows[0].shape)) not in self._compiled:
             with self._lock:
                 options = self._options + QUICKLY * bool(task.derivative) * bool(self._options)
@@ -111,7 +132,7 @@ class Answers:
                 self._compiled[name] = answer.lower(*given).compile()
         return self._compiled[name](self._leaves, count, *rows)
 
-    def _traced_types(self, task: _Task) -> Any:
+    def _traced_types(self, task: Task) -> Any:
         point = jax.ShapeDtypeStruct((self.problem.dim,), task.dtype)
         if task.derivative is None:
             shapes = kept_jit(_one_score, self.problem, static_argnums=0)
@@ -132,7 +153,7 @@ def _one_score(with_constraints: bool, problem: Problem, point: Array) -> PyTree
 
 
 def _answer(
-    task: _Task, chunk: int, structure: Any, leaves: list[Array], count: Array, *rows: Array
+    task: Task, chunk: int, structure: Any, leaves: list[Array], count: Array, *rows: Array
 ) -> list[Array]:
     problem, points = structure.unflatten(leaves), rows[0]
     if task.derivative is not None:
@@ -142,30 +163,32 @@ def _answer(
         return [array[None] for array in jax.tree.leaves(at(points[0]))]
     keys = jax.random.wrap_key_data(rows[1], impl="threefry2x32") if rows[1:] else None
     size = chunk if task.is_padded else len(points)
-    return jax.tree.leaves(first_scores(problem, (points, keys), count, size, task.with_constraints))
+    return jax.tree.leaves(
+        first_scores(problem, (points, keys), count, size, task.with_constraints)
+    )
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class _CallingOut(Evaluator):
     """Stands for the problem's programs. `asked` notes what the trace has learned about them."""
 
-    answers: Answers
-    asked: dict[_Task, Any]
+    answers: Answering
+    asked: dict[Task, Any]
 
     def derivative(self, function: Derivative) -> Callable[[Array], PyTree] | None:
-        if (types := self._types(task := _Task(function, self.box.dtype))) is None:
+        if (types := self._types(task := Task(function, self.box.dtype))) is None:
             return None
         return lambda x: jax.tree.map(lambda array: array[0], call_out(task, types, 1, [x[None]]))
 
     def _evaluate(self, points: Array, count: ArrayLike, rng: Sampler) -> Members:
-        task = _Task(None, points.dtype, self.with_constraints, is_padded=len(points) > 1)
+        task = Task(None, points.dtype, self.with_constraints, is_padded=len(points) > 1)
         keys = [jax.random.key_data(rng.keys(len(points)))] if self.problem.stochastic else []
         wanted = jnp.where(self.running, jnp.minimum(count, len(points)), 0)
         room = self.answers.room * task.is_padded
         scores = call_out(task, self._types(task), wanted, [points, *keys], room)
         return as_members(points, count, *scores)
 
-    def _types(self, task: _Task) -> PyTree:
+    def _types(self, task: Task) -> PyTree:
         types = self.asked[task] = self.answers.row_types(task)
         return types and types[0].unflatten(types[1])
 
@@ -173,7 +196,7 @@ class _CallingOut(Evaluator):
 class _Form(NamedTuple):
     """A traced search, which serves every problem that gives the same types when `asked`."""
 
-    asked: dict[_Task, Any]
+    asked: dict[Task, Any]
     pieces: Pieces | None
     outputs: Any
 
@@ -186,7 +209,7 @@ class Apart:
     """
 
     def __init__(
-        self, function: Callable[..., Any], answers: Answers, options: tuple[Option, ...]
+        self, function: Callable[..., Any], answers: Answering, options: tuple[Option, ...]
     ) -> None:
         self._function, self._answers, self._options = function, answers, compiler_options(options)
         self._forms: dict[Hashable, _Form] = {}
@@ -194,20 +217,23 @@ class Apart:
     def __call__(self, static: Hashable, *arguments: Any) -> Any:
         _, pieces, outputs = self._form(static, arguments)
         if pieces is None:
-            return self._fused(static, arguments)(*self._for_fused(static, arguments))
+            return self._fused(arguments[0])(
+                self._function, static, self._answers.problem, *arguments
+            )
         return outputs.unflatten(pieces(self._answers, jax.tree.leaves(arguments)))
 
     def lower(self, static: Hashable, *arguments: Any) -> list[jax.stages.Lowered]:
         if (pieces := self._form(static, arguments).pieces) is None:
-            return [self._fused(static, arguments).lower(*self._for_fused(static, arguments))]
+            given = self._function, static, self._answers.problem, *arguments
+            return [self._fused(arguments[0]).lower(*given)]
         return pieces.lower()
 
-    def _fused(self, static: Hashable, arguments: tuple[Any, ...]) -> Any:
-        name = arguments[0], self._answers.problem
-        return kept_jit(_joined, name, static_argnums=(0, 1), compiler_options=self._options)
-
-    def _for_fused(self, static: Hashable, arguments: tuple[Any, ...]) -> tuple[Any, ...]:
-        return self._function, static, self._answers.problem, *arguments
+    def _fused(self, search: Search) -> Any:
+        if (problem := self._answers.problem) is None:
+            raise InseparableError
+        return kept_jit(
+            _joined, (search, problem), static_argnums=(0, 1), compiler_options=self._options
+        )
 
     def _form(self, static: Hashable, arguments: tuple[Any, ...]) -> _Form:
         """An engine gives arguments of the same types whenever `static` is the same."""
@@ -226,22 +252,25 @@ class Apart:
         return all(self._answers.row_types(task) == types for task, types in form.asked.items())
 
     def _traced(self, static: Hashable, arguments: tuple[Any, ...]) -> _Form:
-        asked: dict[_Task, Any] = {}
+        asked: dict[Task, Any] = {}
 
         def calling_out(search: Search, *others: Any) -> Any:
-            problem = search.problem
-            evaluate = _CallingOut(problem, problem.space.box, answers=self._answers, asked=asked)
-            return self._function(static, search.replace(through=evaluate), *others)
+            return self._function(static, search.replace(through=evaluator), *others)
+
+        def evaluator(problem: Problem) -> Evaluator:
+            return _CallingOut(problem, problem.space.box, answers=self._answers, asked=asked)
 
         try:
             closed, outputs = jax.make_jaxpr(calling_out, return_shape=True)(*arguments)
             jit = functools.partial(jax.jit, compiler_options=self._options)
             return _Form(asked, Pieces(closed, jit), jax.tree.structure(outputs))
         except InseparableError:
+            if self._answers.problem is None:
+                raise
             return _Form(asked, None, None)
 
 
 def _joined(
     function: Callable[..., Any], static: Hashable, problem: Problem, search: Search, *others: Any
 ) -> Any:
-    return function(static, search.replace(through=Evaluator.of(problem)), *others)
+    return function(static, search.replace(through=lambda _: Evaluator.of(problem)), *others)

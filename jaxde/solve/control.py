@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import math
+import threading
 import time
 import warnings
 from collections.abc import Callable, Iterator
@@ -44,7 +45,8 @@ class Control:
     Attributes:
         present: Turns a `Result` into what the user is to see, such as a `Front`.
         settings: The user's settings, under which their functions are called.
-        assumed_runs: The number of runs for which to choose how to compile, if not the real one.
+        in_study: Whether the runs are a chunk of a study, whose other chunks have the other cores.
+        halt: Another thread sets it to interrupt the runs, since Ctrl-C reaches only the main one.
     """
 
     callback: Callable[[Any], Any] | None
@@ -55,7 +57,8 @@ class Control:
     settings: Settings = dataclasses.field(default_factory=Settings.current)
     checkpoint: Checkpoint | None = None
     stopped_by_accident: bool = False
-    assumed_runs: int | None = None
+    in_study: bool = False
+    halt: threading.Event | None = None
 
     @classmethod
     def checked(cls, callback: Any, progress: Any, time_limit: Any) -> "Control":
@@ -89,6 +92,8 @@ class Control:
             while pool.retire():
                 if self.checkpoint is not None and self.checkpoint.is_due:
                     save()
+                if self.halt is not None and self.halt.is_set():
+                    raise KeyboardInterrupt
                 if time.monotonic() >= self.deadline:
                     return Status.TIME_LIMIT
                 seconds = pool.advance(steps, self.deadline)

@@ -37,8 +37,10 @@ def drive(runs: Runs, control: Control, origin: Origin | None) -> Result:
         with contextlib.ExitStack() as stack:
             if runs.given.on_host:
                 return _Driver(runs, control, origin, HostPool(runs, control)).result()
-            evaluations = (control.assumed_runs or count) * int(np.asarray(runs.setup.max_evals))
-            engine = CompiledEngine(runs.search, count, evaluations, runs.batch_size, stepwise)
+            budget = int(np.asarray(runs.setup.max_evals))
+            engine = CompiledEngine(
+                runs.search, count, budget, runs.batch_size, stepwise, control.in_study
+            )
             stack.callback(engine.close)
             if _fill(runs, pool := pool_for(engine, count, stepwise), engine):
                 return _Driver(runs, control, origin, pool, engine).result()

@@ -24,14 +24,13 @@ from jaxde.solve.apart import Answers, Apart, described, suits_apart
 from jaxde.solve.devices import usable_cores, usable_devices
 from jaxde.solve.iteration import BURST
 from jaxde.solve.kept import kept_jit
-from jaxde.solve.loop import Run, Search, Setup
+from jaxde.solve.loop import Run, Search, Setup, running_phases
 from jaxde.solve.memory import runs_that_fit
-from jaxde.solve.stopping import Status
 
 # Coordinates in a block. On a CPU the block must stay in a core's cache; a sequential generation
 # touches a few rows at a time, so it can take more. An accelerator wants one wide batch.
 _CPU_BLOCK, _CPU_SEQUENTIAL_BLOCK, _ACCELERATOR_BLOCK = 2**14, 2**17, 2**26
-_MOST_CPU_LANES = 32
+_MOST_CPU_LANES, _WIDER_IF_APART = 32, 4
 # Array elements per generation of a block. Below the first, an accelerator waits for its launches
 # however few lanes are left. Above the second, a read by the host costs little beside it.
 _LEAST_ELEMENTS_TO_NARROW, _MOST_ELEMENTS_FOR_BURSTS = 2**23, 2**30
@@ -70,6 +69,11 @@ def _cpu_batch_size(algorithm: Optimizer | Plan, coordinates: int) -> int:
     return min(max(1, block // coordinates), _MOST_CPU_LANES)
 
 
+def _stepped_batch_size(search: Search, fused: int) -> int:
+    """A call from Python costs more than a block that is too large for the cache does."""
+    return fused if search.plan.cycles else min(_WIDER_IF_APART * fused, _MOST_CPU_LANES)
+
+
 def _even_batch_size(runs: int, usual: int) -> int:
     """The size near the usual one that leaves the fewest lanes empty; of those, the widest."""
     if usual == 1 or runs <= usual:
@@ -102,7 +106,13 @@ class CompiledEngine:
     """
 
     def __init__(
-        self, search: Search, runs: int, evaluations: float, batch_size: int | None, stepwise: bool
+        self,
+        search: Search,
+        runs: int,
+        max_evals: int,
+        batch_size: int | None,
+        stepwise: bool,
+        in_study: bool,
     ) -> None:
         # Data that the user has spread over devices stays where it is, and all runs share it.
         is_spread = _is_spread_over_devices(search.problem)
@@ -115,7 +125,16 @@ class CompiledEngine:
         # With blocks every core is busy, so XLA is told not to split kernels among them.
         is_light = search.plan.largest_size * per_member < _LEAST_ELEMENTS_TO_SPLIT
         on_one_core = runs > 1 or batch_size is not None or is_light
-        is_apart = len(devices) == 1 and not is_spread and suits_apart(search, evaluations)
+        is_apart = len(devices) == 1 and not is_spread
+        if in_study and batch_size is not None:
+            # A study gives each core a cell, and does not repeat a call. Its choice ignores the
+            # number of runs, so that adding runs does not change it.
+            wide = batch_size if self.on_accelerator else _stepped_batch_size(search, batch_size)
+            blocks = 1 if self.on_accelerator else math.ceil(_MOST_CPU_LANES / wide)
+            if is_apart := is_apart and suits_apart(search, blocks * max_evals):
+                batch_size = math.ceil(runs / math.ceil(runs / wide))
+        else:
+            is_apart = is_apart and suits_apart(search, runs * max_evals)
         self._stepwise = stepwise
         if batch_size is None:
             share = math.ceil(runs / (len(devices) * self.threads))
@@ -186,7 +205,7 @@ class CompiledEngine:
         if self._stepwise:
             return self._one_step_each(block)
         before = np.array(block.state.nit)
-        while steps > 0 and len(phases := _running_phases(block)):
+        while steps > 0 and len(phases := running_phases(block)):
             # Runs wait for each other at the end of a phase, so that they share the next.
             block = self._in_phase(block, phases[0], before + np.int32(steps))
             after = np.array(block.state.nit)
@@ -218,7 +237,7 @@ class CompiledEngine:
 
     def _one_step_each(self, block: Run) -> Run:
         until = np.asarray(block.state.nit) + np.int32(1)
-        for phase in _running_phases(block):
+        for phase in running_phases(block):
             block = self._in_phase(block, phase, until)
         return block
 
@@ -251,11 +270,6 @@ def _narrower(lanes: int, elements_per_lane: float) -> list[int]:
     while widths[-1] > _LEAST_LANES and widths[-1] * elements_per_lane > _LEAST_ELEMENTS_TO_NARROW:
         widths.append(max(math.ceil(widths[-1] / _NARROWING), _LEAST_LANES))
     return widths
-
-
-def _running_phases(block: Run) -> list[int]:
-    is_running = np.asarray(block.status) == Status.RUNNING
-    return sorted(set(np.asarray(block.phase)[is_running].tolist()))
 
 
 def _is_spread_over_devices(problem: Problem) -> bool:

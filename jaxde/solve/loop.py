@@ -1,10 +1,11 @@
 """The one loop. Everything here is pure, and works on a single run."""
 
 import functools
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int, Key
 
@@ -40,24 +41,30 @@ class Run(Node):
     phase: Int[Array, ""]
 
 
+def running_phases(block: Run) -> list[int]:
+    """The phases that come next for the runs that go on, in their order."""
+    is_running = np.asarray(block.status) == Status.RUNNING
+    return sorted(set(np.asarray(block.phase)[is_running].tolist()))
+
+
 class Search(Node):
     """A plan at work on a problem, with the rules that stop it.
 
     Attributes:
         own_code: Changes when a user's class in the plan behaves differently, so that JAX retraces.
-        through: What evaluates points in place of the problem's own functions, if anything does.
+        through: Makes the evaluator for the problem.
     """
 
     plan: Plan
     problem: Problem
     rules: StoppingRules
     own_code: Hashable = static(default=None)
-    through: Evaluator | None = static(default=None)
+    through: Callable[[Problem], Evaluator] = static(default=Evaluator.of)
 
     @property
     def evaluate(self) -> Evaluator:
         """The evaluator that the plan is given."""
-        return self.through or Evaluator.of(self.problem)
+        return self.through(self.problem)
 
     @property
     def phases(self) -> list[Phase]:

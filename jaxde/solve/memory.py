@@ -36,7 +36,7 @@ def require_room(plan: Plan, problem: Problem, runs: int, history_slots: int) ->
         return
     import psutil
 
-    room, state = max(psutil.virtual_memory().total, _device_bytes() or 0), members
+    room, state = max(psutil.virtual_memory().total, device_bytes() or 0), members
     if _COPIES * members + pairs < room:
         state = _state_bytes(plan, problem)
     if (needed := _COPIES * runs * (state + history) + pairs) <= room:
@@ -56,7 +56,7 @@ def require_room(plan: Plan, problem: Problem, runs: int, history_slots: int) ->
 
 def runs_that_fit(plan: Plan, problem: Problem) -> float:
     """How many runs an accelerator can hold side by side, with their objectives at work."""
-    if (room := _device_bytes()) is None:
+    if (room := device_bytes()) is None:
         return math.inf
     rows = min(plan.largest_size, problem.chunk_size or plan.largest_size)
     functions = [problem.objective, *(each.function for each in problem.constraints)]
@@ -68,7 +68,7 @@ def runs_that_fit(plan: Plan, problem: Problem) -> float:
     return max(1, int((_SHARE_OF_A_DEVICE * room - _bytes(problem)) / per_run))
 
 
-def _device_bytes() -> int | None:
+def device_bytes() -> int | None:
     """What JAX may use of one accelerator, if it says so. Free memory would vary between calls."""
     statistics: Any = getattr(usable_devices()[0], "memory_stats", dict)()
     return (statistics or {}).get("bytes_limit")

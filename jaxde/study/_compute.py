@@ -1,11 +1,12 @@
 """Computing one chunk, in this process or on a worker."""
 
 import contextlib
+import contextvars
 import dataclasses
 import json
-import math
 import operator
 import platform
+import threading
 import traceback
 from typing import Any, TypeAlias
 
@@ -16,13 +17,18 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import ArrayLike
 
+from jaxde._core.settings import search_settings
 from jaxde._core.state import State
+from jaxde._problem.tracing import release
 from jaxde._problem.vectors import require_one_objective
 from jaxde._version import __version__
 from jaxde.algorithms import Optimizer
 from jaxde.solve import History, Result, Status, solving
-from jaxde.solve.control import Advancing, Control
+from jaxde.solve.control import Control
 from jaxde.solve.engines import usable_devices
+from jaxde.solve.request import Runs, checked_runs, with_traced_functions
+from jaxde.solve.stopping import stopping_rules
+from jaxde.solve.together import solve_together
 from jaxde.study import _plan
 from jaxde.study._cells import Cell
 from jaxde.study._input import precision
@@ -30,7 +36,8 @@ from jaxde.study._plan import Chunk
 from jaxde.study._samples import Samples, Watch
 from jaxde.study._store import SCHEMA
 
-_USUAL_RUNS = 32
+# Set in the threads that compute chunks, for the main thread to end their work.
+halt: contextvars.ContextVar[threading.Event] = contextvars.ContextVar("halt")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,7 +69,17 @@ def compute(chunk: Chunk, memory_limit: int) -> Outcome:
 
 
 def compute_together(chunks: list[Chunk]) -> list[pa.Table]:
-    """Return the rows of chunks that differ only in numbers or initializer, from one loop."""
+    """Return the rows of chunks that `side_by_side` has joined, from one block."""
+    if len(_plan.by_problem(chunks)) == 1:
+        return _compute_grid(chunks)
+    with precision(chunks[0].cell.dtype), search_settings():
+        results = solve_together(requests := list(map(_request, chunks)))
+        release(requests)
+        return list(map(_rows, chunks, results))
+
+
+def _compute_grid(chunks: list[Chunk]) -> list[pa.Table]:
+    """The cells of one problem share one fused loop."""
     first, algorithms, states = chunks[0], [chunk.cell.algorithm for chunk in chunks], None
     if not _are_alike(algorithms):
         # Each kind of initializer has a program of its own, which ends at the first population.
@@ -103,31 +120,24 @@ def batch_size(chunk: Chunk, memory_limit: int) -> int:
     return size if machine.is_cpu else min(size, _plan.runs_that_fit_here(chunk.cell))
 
 
-def minimize(
-    cell: Cell, runs: range, batch_size: int | None = None, kind: type[Control] = Control, **more: Any
-) -> Result:
-    """Make some runs of a cell, with `stop` or `state` as for `jaxde.minimize`."""
-    control = kind.checked(None, False, None)
-    # A row must not depend on how many runs there are, or on how they are cut into chunks.
-    control.assumed_runs = math.ceil(_USUAL_RUNS / batch_size) if batch_size else None
+def minimize(cell: Cell, runs: range, **options: Any) -> Result:
+    """Make some runs of a cell, with `batch_size`, `stop` or `state` as for `jaxde.minimize`."""
+    require_one_objective(cell.problem.n_objectives)
+    control = Control.checked(None, False, None)
+    control.in_study, control.halt = True, halt.get(None)
     with precision(cell.dtype):
-        options: dict[str, Any] = _call(cell, runs) | dict.fromkeys(("x0", "stop", "state")) | more
-        require_one_objective(cell.problem.n_objectives)
-        return solving.solve(cell.problem, cell.algorithm, control, batch_size=batch_size, **options)
+        given = _call(cell, runs) | dict.fromkeys(("x0", "stop", "state", "batch_size")) | options
+        return solving.solve(cell.problem, cell.algorithm, control, **given)
 
 
-def rehearse(cell: Cell, runs: range, batch_size: int) -> None:
-    """Compile what these runs begin with, by making their first generation."""
-    minimize(cell, runs, batch_size, _OneSegment)
-
-
-class _OneSegment(Control):
-    """A callback could stop the runs too, but an accelerator has another loop for callbacks."""
-
-    def drive(self, pool: Advancing, *_: Any) -> Status:
-        if pool.retire():
-            pool.advance(1, self.deadline)
-        return Status.STOPPED
+def _request(chunk: Chunk) -> Runs:
+    """A chunk's runs as `minimize` checks and traces them, in the study's precision."""
+    cell, call = chunk.cell, _call(chunk.cell, chunk.runs)
+    require_one_objective(cell.problem.n_objectives)
+    rules = stopping_rules(cell.problem, None, call.pop("target_error"), call.pop("xtol"), None)
+    return with_traced_functions(
+        checked_runs(cell.problem, cell.algorithm, rules, x0=None, state=None, **call)
+    )
 
 
 def _call(cell: Cell, runs: range) -> dict[str, Any]:

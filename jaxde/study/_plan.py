@@ -17,7 +17,9 @@ from jaxde._problem.problem import Problem
 from jaxde.algorithms import Algorithm, Method, Optimizer
 from jaxde.initializers import Uniform
 from jaxde.solve import batch_size_for
+from jaxde.solve.apart import described
 from jaxde.solve.engines import usable_cores, usable_devices
+from jaxde.solve.memory import device_bytes
 from jaxde.study._cells import Cell
 from jaxde.study._input import StudyError, precision
 from jaxde.study._store import ChunkFile, Store
@@ -110,10 +112,14 @@ def _size(count: float) -> str:
     return str(tqdm.format_sizeof(count, "B"))
 
 
+class _DefaultLimit(int):
+    """A memory limit that the user has not chosen."""
+
+
 def read_limit(memory_limit: float | None) -> int:
     """Check a memory limit in bytes; None stands for the default."""
     if memory_limit is None:
-        return _MEMORY_LIMIT
+        return _DefaultLimit(_MEMORY_LIMIT)
     return int(check.number("memory_limit", memory_limit, 1))
 
 
@@ -148,7 +154,7 @@ def _state_size(cell: Cell) -> int:
 def batch_size(cell: Cell, runs: int, memory_limit: int, machine: Machine) -> int:
     """The runs in one compiled block on one device.
 
-    On a CPU it ignores the number of runs, so that rounding does too and rows repeat bit for bit.
+    On a CPU it ignores the number of runs, so that all chunks of a cell share a fused loop.
     An accelerator wants all runs side by side; powers of two keep the compilations few.
     """
     fitting = memory_limit // (bytes_per_run(cell) * machine.devices)
@@ -202,22 +208,41 @@ def cut(gaps: Iterable[Chunk], memory_limit: int, machine: Machine) -> list[Chun
 
 
 def side_by_side(chunks: Iterable[Chunk], memory_limit: int, machine: Machine) -> list[list[Chunk]]:
-    """Join chunks that differ only in numbers or initializer, to fill a lone accelerator."""
+    """Join the chunks of one method and dimension, to fill a lone accelerator."""
     if machine.is_cpu or machine.devices > 1:
         return [[chunk] for chunk in chunks]
     alike: dict[Hashable, list[Chunk]] = {}
     for chunk in chunks:
-        key = id(chunk.cell.problem), chunk.runs, shape_of(after_its_start(chunk.cell.algorithm))
-        alike.setdefault(key, []).append(chunk)
+        cell, method = chunk.cell, shape_of(after_its_start(chunk.cell.algorithm))
+        # Cells share a loop through `vmap`, under which a callback does not keep float64.
+        problem = id(chunk) if cell.calls_python else shape_of(described(cell.problem))
+        has_target = cell.target_error is not None and cell.problem.optimum is not None
+        alike.setdefault((problem, has_target, chunk.runs, method), []).append(chunk)
+    # A limit that the user has not set gives way to the memory that the device really has.
+    limit = math.inf if isinstance(memory_limit, _DefaultLimit) and device_bytes() else memory_limit
     batches = []
     for group in alike.values():
-        cell, size = group[0].cell, 1
-        # Cells share a loop through `vmap`, under which a callback does not keep float64.
-        if len(group) > 1 and not cell.calls_python:
-            fitting = min(memory_limit // bytes_per_run(cell), runs_that_fit_here(cell))
-            size = max(1, fitting // len(group[0].runs))
+        size = 1
+        if len(group) > 1:
+            fitting = min(runs_that_fit_here(own[0].cell) for own in by_problem(group))
+            size = max(
+                1, int(min(limit / bytes_per_run(group[0].cell), fitting) / len(group[0].runs))
+            )
         batches += [group[start : start + size] for start in range(0, len(group), size)]
     return batches
+
+
+def by_problem(chunks: list[Chunk]) -> list[list[Chunk]]:
+    """The chunks of each problem."""
+    groups: dict[int, list[Chunk]] = {}
+    for chunk in chunks:
+        groups.setdefault(id(chunk.cell.problem), []).append(chunk)
+    return list(groups.values())
+
+
+def bytes_of(batch: list[Chunk]) -> int:
+    """An estimate of the memory that chunks take side by side."""
+    return sum(len(chunk.runs) * bytes_per_run(chunk.cell) for chunk in batch)
 
 
 def after_its_start(algorithm: Optimizer) -> Optimizer:
@@ -226,9 +251,9 @@ def after_its_start(algorithm: Optimizer) -> Optimizer:
     return algorithm.unchecked(initializer=Uniform()) if is_method else algorithm
 
 
-def shape_of(algorithm: Optimizer) -> Hashable:
-    """Equal for algorithms that differ only in their numbers."""
-    leaves, structure = jax.tree.flatten(algorithm)
+def shape_of(node: Optimizer | Problem) -> Hashable:
+    """Equal for algorithms or problems that differ only in their numbers."""
+    leaves, structure = jax.tree.flatten(node)
     return structure, tuple(map(np.shape, leaves))
 
 
@@ -246,7 +271,5 @@ def summarize(cells: Collection[Cell], runs: int, store: Store | None, memory_li
         stored=len(cells) * runs - sum(len(chunk.runs) for chunk in chunks),
         evaluations=sum(len(chunk.runs) * chunk.cell.max_evals for chunk in chunks),
         chunks=len(chunks),
-        memory=max(
-            (len(b) * len(b[0].runs) * bytes_per_run(b[0].cell) for b in batches), default=0
-        ),
+        memory=max(map(bytes_of, batches), default=0),
     )

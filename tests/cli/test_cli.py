@@ -5,10 +5,10 @@ from pathlib import Path
 
 import jax
 import pytest
+from jaxde.solve.stored_traces import TRACE_SUFFIX
 
 from jaxde import algorithms, benchmarks, initializers, rankings
 from jaxde.cli import _cache, main
-from jaxde.solve.stored_traces import TRACE_SUFFIX
 from jaxde.study import StudyError, load_results
 from tests.study.common import FILE, ROOT, save
 
