@@ -45,6 +45,18 @@ def keyboard():
 
 
 @pytest.fixture
+def fused(monkeypatch):
+    """Even a short search is compiled together with its objective."""
+    monkeypatch.setattr("jaxde.solve.apart._WORK_WORTH_FUSING", 0)
+
+
+@pytest.fixture(params=["fused", "apart"])
+def fused_or_apart(request):
+    if request.param == "fused":
+        request.getfixturevalue("fused")
+
+
+@pytest.fixture
 def every_array_size(monkeypatch):
     """A shrinking population skips none of its array sizes, however short its run is."""
     monkeypatch.setattr("jaxde.algorithms.base._ELEMENTS_WORTH_A_STAGE", 0)

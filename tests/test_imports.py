@@ -8,7 +8,6 @@ import pytest
 
 PACKAGE = Path(__file__).parents[1] / "jaxde"
 SHARED = {"_core", "_jax", "_problem", "_version"}
-USE_JAXS_INTERNALS = {"signature.py", "lowered.py", "stored_traces.py", "replayer.py"}
 
 
 def imports(source: str) -> list[str]:
@@ -48,8 +47,7 @@ def files_that_import(pattern: str) -> set[Path]:
     return {
         path
         for path in PACKAGE.rglob("*.py")
-        if not (path.parent.name == "solve" and path.name in USE_JAXS_INTERNALS)
-        and any(re.match(pattern, name) for name in imports(path.read_text("utf-8")))
+        if any(re.match(pattern, name) for name in imports(path.read_text("utf-8")))
     }
 
 

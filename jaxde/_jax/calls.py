@@ -37,7 +37,7 @@ def call_out(
     types, structure = jax.tree.flatten(row_types)
     each = tuple((leaf.shape, leaf.dtype) for leaf in types)
     count = jnp.asarray(count, jnp.int32)
-    return structure.unflatten(CALL.bind(count, *rows, task=task, each=each, room=room))
+    return jax.tree.unflatten(structure, CALL.bind(count, *rows, task=task, each=each, room=room))
 
 
 def holds_call(eqn: JaxprEqn) -> bool:

@@ -18,10 +18,10 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, PyTree
 
 from jaxde._core.members import Members
+from jaxde._core.pytree import Constant
 from jaxde._core.random import Sampler
-from jaxde._core.settings import Settings
 from jaxde._jax.calls import InseparableError, call_out
-from jaxde._jax.compiling import QUICKLY, Option, compiler_options
+from jaxde._jax.compiling import Option, compiler_options
 from jaxde._jax.pieces import Pieces
 from jaxde._problem.chunks import first_scores
 from jaxde._problem.constraints import Constraint
@@ -30,7 +30,7 @@ from jaxde._problem.evaluation import as_members, traced_scores
 from jaxde._problem.evaluator import NO_DERIVATIVE, Derivative, Evaluator
 from jaxde._problem.problem import Problem
 from jaxde._problem.tracing import is_traced_function
-from jaxde.solve.kept import kept, kept_jit
+from jaxde.solve.kept import kept_jit
 from jaxde.solve.loop import Search
 
 # Fusing saves the calls from Python, and costs a compilation of each phase. From this many
@@ -107,7 +107,7 @@ class Answers:
         # Methods with populations of about one size then share the objective's program.
         self.room = self._chunk << ((rows - 1) // self._chunk).bit_length()
         self._leaves, self._structure = jax.tree.flatten(problem)
-        self._options = options
+        self._options = compiler_options(options)
         self._compiled: dict[Hashable, Any] = {}
         self._types: dict[Task, Any] = {}
         self._lock = threading.Lock()
@@ -120,12 +120,11 @@ class Answers:
     def __call__(self, task: Task, count: Array, *rows: Array) -> Sequence[Array]:
         if (name := (task, rows[0].shape)) not in self._compiled:
             with self._lock:
-                options = self._options + QUICKLY * bool(task.derivative) * bool(self._options)
                 answer = kept_jit(
                     _answer,
                     self.problem,
                     static_argnums=(0, 1, 2),
-                    compiler_options=compiler_options(options),
+                    compiler_options=self._options,
                 )
                 given = task, self._chunk, self._structure, self._leaves, count, *rows
                 # Called directly, it spares JAX the comparison of the problem's structure.
@@ -188,6 +187,10 @@ class _CallingOut(Evaluator):
         scores = call_out(task, self._types(task), wanted, [points, *keys], room)
         return as_members(points, count, *scores)
 
+    def one_at_a_time(self, *_: Any, **__: Any) -> Any:
+        # Calls from Python for every point would cost more than compiling does.
+        raise InseparableError
+
     def _types(self, task: Task) -> PyTree:
         types = self.asked[task] = self.answers.row_types(task)
         return types and types[0].unflatten(types[1])
@@ -238,10 +241,9 @@ class Apart:
     def _form(self, static: Hashable, arguments: tuple[Any, ...]) -> _Form:
         """An engine gives arguments of the same types whenever `static` is the same."""
         if static not in self._forms:
-            leaves, structure = jax.tree.flatten(arguments)
-            name = structure, *map(jax.typeof, leaves), Settings.current(), repr(self._options)
-            name = static, self._answers.room, *name
-            lock, forms = kept(self._function, arguments[0], name, lambda: (threading.Lock(), []))
+            find = kept_jit(_no_forms, arguments[0], static_argnums=0)
+            name = self._function, static, self._answers.room, repr(self._options)
+            lock, forms = find.eval_shape(name, *arguments).value
             with lock:
                 if (form := next(filter(self._serves, forms), None)) is None:
                     forms.append(form := self._traced(static, arguments))
@@ -268,6 +270,11 @@ class Apart:
             if self._answers.problem is None:
                 raise
             return _Form(asked, None, None)
+
+
+def _no_forms(name: Hashable, *arguments: Any) -> Constant:
+    """Traced by `jit`, it gives the same list again wherever JAX would use the same trace."""
+    return Constant((threading.Lock(), []))
 
 
 def _joined(

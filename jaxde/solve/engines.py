@@ -167,7 +167,9 @@ class CompiledEngine:
         options = ON_ONE_CORE * on_one_core * on_cpu
         self._begin: Any
         if is_apart:
-            answers = Answers(search.problem, options, batch_size, search.plan.largest_size)
+            answers = Answers(
+                search.problem, options + QUICKLY * on_cpu, batch_size, search.plan.largest_size
+            )
             self._begin, self._advance, self._finish = (
                 Apart(function, answers, (ON_ONE_CORE + QUICKLY) * on_cpu)
                 for function in (_begin, _advance, _finish)

@@ -38,29 +38,20 @@ class _Shelf:
         return forms
 
 
-_shelves: dict[Hashable, _Shelf] = {}
+_shelves: dict[Callable[..., Any], _Shelf] = {}
 _lock = threading.Lock()
 
 
-def kept(function: Hashable, problem: PyTree, form: Hashable, make: Callable[[], Any]) -> Any:
-    """One form of a function for a problem, which is known by its structure and shapes."""
-    name = _name(problem)
+def kept_jit(function: Callable[..., Any], problem: PyTree, **settings: Any) -> Any:
+    """`jax.jit(function, **settings)` for a problem, which is known by its structure and shapes."""
+    name, options = _name(problem), repr(sorted(settings.items()))
     with _lock:
         forms = _shelves.setdefault(function, _Shelf()).of(name)
-        if form not in forms:
-            forms[form] = make()
-        return forms[form]
-
-
-def kept_jit(function: Callable[..., Any], problem: PyTree, **settings: Any) -> Any:
-    """`jax.jit(function, **settings)` for a problem."""
-
-    def make() -> Any:
-        # JAX's caches hold their functions weakly, so what they have for this one goes with it.
-        own = functools.wraps(function)(lambda *args, **named: function(*args, **named))
-        return jax.jit(own, **settings)
-
-    return kept(function, problem, repr(sorted(settings.items())), make)
+        if options not in forms:
+            # JAX's caches hold their functions weakly, so what they have for this one goes with it.
+            own = functools.wraps(function)(lambda *args, **named: function(*args, **named))
+            forms[options] = jax.jit(own, **settings)
+        return forms[options]
 
 
 def _name(problem: PyTree) -> Hashable:

@@ -22,18 +22,18 @@ from jaxde.solve.rounding import judged
 
 
 def solve_together(requests: list[Runs]) -> list[Result]:
-    """Make new runs whose searches differ only in their numbers, initializers and functions.
+    """Make the same runs of searches that differ only in numbers, initializers and functions.
 
     Raises:
         InseparableError: If they cannot share their steps.
     """
     if not all(is_separable(runs.search.problem) for runs in requests):
         raise InseparableError
-    count, members = requests[0].shape[0], requests[0].search.plan.largest_size
-    answers = [Answers(runs.search.problem, (), count, members) for runs in requests]
+    numbers, members = np.asarray(requests[0].numbers), requests[0].search.plan.largest_size
+    answers = [Answers(runs.search.problem, (), len(numbers), members) for runs in requests]
     searches = [runs.search.replace(problem=described(runs.search.problem)) for runs in requests]
     begun = [
-        Apart(_begin, own, ())(None, search, runs.setup, run_keys(runs.setup.key, runs.numbers))
+        Apart(_begin, own, ())(None, search, runs.setup, run_keys(runs.setup.key, numbers))
         for runs, search, own in zip(requests, searches, answers, strict=True)
     ]
     looping = jax.device_put(_stacked([s.replace(plan=s.plan.for_loop()) for s in searches]))

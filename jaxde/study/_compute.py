@@ -126,7 +126,8 @@ def minimize(cell: Cell, runs: range, **options: Any) -> Result:
     control = Control.checked(None, False, None)
     control.in_study, control.halt = True, halt.get(None)
     with precision(cell.dtype):
-        given = _call(cell, runs) | dict.fromkeys(("x0", "stop", "state", "batch_size")) | options
+        unused: dict[str, Any] = dict.fromkeys(("x0", "stop", "state", "batch_size"))
+        given = unused | _call(cell, runs) | options
         return solving.solve(cell.problem, cell.algorithm, control, **given)
 
 

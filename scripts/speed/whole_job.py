@@ -58,7 +58,7 @@ def _with_a_penalty(x, t, y):
 
 
 def _seconds(method: str, calls: list[tuple], cache: str | None) -> list[float]:
-    """Fit 10 frequencies with the default budget. A call names the formula and the data's length."""
+    """Fit 10 frequencies with the default budget. A call is a formula and a length of data."""
     if cache is None:
         jax.config.update("jax_enable_compilation_cache", False)
     else:

@@ -5,7 +5,6 @@ from pathlib import Path
 
 import jax
 import pytest
-from jaxde.solve.stored_traces import TRACE_SUFFIX
 
 from jaxde import algorithms, benchmarks, initializers, rankings
 from jaxde.cli import _cache, main
@@ -41,7 +40,7 @@ def test_the_commands_cache_yields_to_the_users_and_is_pruned(tmp_path, monkeypa
     monkeypatch.setattr(_cache, "_CACHE_BYTES", 25)
     folder = tmp_path / "compiled"
     folder.mkdir()
-    for name in ("a-cache", "b-cache", "c" + TRACE_SUFFIX):
+    for name in ("a-cache", "b-cache", "c-cache"):
         (folder / name).write_bytes(b"x" * 10)
     before = jax.config.jax_compilation_cache_dir
     try:

@@ -19,6 +19,8 @@ from jaxde.solve import control, engines, memory
 from jaxde.solve.iteration import BURST, repeat_while
 from tests.support import box, run_python, sphere
 
+pytestmark = pytest.mark.usefixtures("fused")
+
 
 @contextlib.contextmanager
 def accelerator():

@@ -12,9 +12,10 @@ import pytest
 import jaxde
 from jaxde._core.fusion import computed_once, per_row
 from jaxde._core.random import run_keys
+from jaxde._jax import compiling
 from jaxde._jax.cost import cost
 from jaxde.algorithms.restart import Starts
-from jaxde.solve import compiling, engines
+from jaxde.solve import engines
 from tests.support import box, compilations, sphere
 
 
@@ -73,12 +74,11 @@ def test_garbage_collection_is_left_as_it_was_even_after_an_error(enabled):
         gc.enable()
 
 
-def test_a_user_who_turns_optimizations_off_is_not_overruled(monkeypatch):
-    monkeypatch.setattr(compiling, "kept_jit", lambda *_, compiler_options: compiler_options)
-    assert compiling.jit_with(sphere, compiling.QUICKLY)["xla_backend_optimization_level"] == 2
+def test_a_user_who_turns_optimizations_off_is_not_overruled():
+    assert compiling.compiler_options(compiling.QUICKLY)["xla_backend_optimization_level"] == 2
     jax.config.update("jax_disable_most_optimizations", True)
     try:
-        assert "xla_backend_optimization_level" not in compiling.jit_with(sphere, compiling.QUICKLY)
+        assert "xla_backend_optimization_level" not in compiling.compiler_options(compiling.QUICKLY)
     finally:
         jax.config.update("jax_disable_most_optimizations", False)
 
@@ -92,7 +92,9 @@ def test_a_selection_in_two_runs_compiles_quickly_without_aborting(members):
 
     values = np.random.default_rng(0).random((2, 2, members))
     args = *values, np.int32([5, 4]), np.int32([3, 9])
-    compiled = compiling.jit_with(jax.vmap(wins), compiling.QUICKLY)
+    compiled = jax.jit(
+        jax.vmap(wins), compiler_options=compiling.compiler_options(compiling.QUICKLY)
+    )
     expected = (values[0] < values[1]) & (np.arange(members) < [[3], [4]])
     np.testing.assert_array_equal(compiled(*args), expected)
 
@@ -100,29 +102,29 @@ def test_a_selection_in_two_runs_compiles_quickly_without_aborting(members):
 @pytest.mark.slow
 def test_a_short_run_compiles_one_array_size_and_a_long_one_more():
     algorithm = jaxde.LSHADE(37)
-    with compilations() as short:
-        result = jaxde.minimize(sphere, box(2), algorithm=algorithm, max_evals=500)
+    assert jaxde.minimize(sphere, box(2), algorithm=algorithm, max_evals=500).state.size == 4
+    with compilations() as longer:
+        jaxde.minimize(sphere, box(2), algorithm=algorithm, max_evals=600)
     with compilations() as long:
-        jaxde.minimize(sphere, box(2), algorithm=algorithm, max_evals=100_000)
-    assert result.state.size == 4
-    assert short.count("jit(_advance)") == 1
-    assert "jit(_advance)" in long
+        jaxde.minimize(sphere, box(2), algorithm=algorithm, max_evals=200_000)
+    assert not longer
+    assert long
 
 
 @pytest.mark.slow
-def test_compiling_ahead_compiles_nothing_twice_and_changes_no_run(monkeypatch):
+def test_compiling_ahead_compiles_nothing_twice_and_changes_no_run(monkeypatch, fused_or_apart):
     def solve(cores):
         jax.clear_caches()
         monkeypatch.setattr(engines, "usable_cores", lambda: cores)
         with compilations() as names:
             result = jaxde.minimize(sphere, box(2), algorithm=jaxde.DE(5), runs=2, batch_size=2)
-        return result.state, names.count("jit(_advance)")
+        return result.state, names.count("jit(_advance)") + names.count("jit(search)")
 
     chex.assert_trees_all_equal(solve(4), solve(1))
 
 
 @pytest.mark.slow
-def test_one_loop_over_all_phases_makes_the_run_of_a_loop_per_phase(monkeypatch):
+def test_one_loop_over_all_phases_makes_the_run_of_a_loop_per_phase(monkeypatch, fused):
     def solve(cycles):
         monkeypatch.setattr(Starts, "cycles", cycles)
         algorithm = jaxde.Restart(jaxde.DE(5))

@@ -49,31 +49,6 @@ def test_so_does_packing_in_a_compiled_call(x64):
     assert bits(repacked.unpacked()) == bits(leaves[::-1])
 
 
-def test_the_run_is_the_same_without_a_client_of_its_own(monkeypatch):
-    assert replayer._own_cpu() is not None
-    own = finish(jaxde.AskTell(BOUNDS, algorithm=ALGORITHM, max_evals=55))
-    monkeypatch.setattr(replayer, "_own_cpu", lambda: None)
-    shared = finish(jaxde.AskTell(BOUNDS, algorithm=ALGORITHM, max_evals=55))
-    np.testing.assert_array_equal(own.state.population, shared.state.population)
-
-
-def test_no_array_of_that_client_reaches_the_user():
-    seen = []
-
-    def noisy(x, key):
-        seen.append(key)
-        return np.sum(x**2) + jax.random.normal(key)
-
-    options = {"algorithm": ALGORITHM, "max_evals": 30}
-    result = jaxde.minimize(
-        jaxde.host_objective(noisy), BOUNDS, stochastic=True, callback=seen.append, **options
-    )
-    everything = seen, result, finish(jaxde.AskTell(BOUNDS, **options))
-    arrays = [leaf for leaf in jax.tree.leaves(everything) if isinstance(leaf, jax.Array)]
-    assert len(arrays) > 30
-    assert set().union(*(array.devices() for array in arrays)) == {jax.devices()[0]}
-
-
 def test_a_host_run_takes_arrays_that_are_committed_to_the_users_device():
     def solve(place):
         bounds = jaxde.Bounds(place(-np.ones(300)), place(np.ones(300)))

@@ -5,10 +5,7 @@ import jax.numpy as jnp
 import pytest
 
 import jaxde
-from jaxde.study import _compute, _plan
-from tests.solve.test_accelerators import accelerator
-from tests.study.common import DE, python, run, small
-from tests.support import compilations
+from tests.study.common import python, run, small
 
 BOX = [(-5, 5)] * 2
 
@@ -57,23 +54,3 @@ def test_an_objective_that_needs_float32_runs_and_is_known_by_its_trace(tmp_path
     with pytest.warns(UserWarning, match="have been changed"):
         runs = run(study, tmp_path / "out").runs
     assert runs[["status", "success"]].to_numpy().tolist() == [["precision_limited", False]]
-
-
-@pytest.mark.slow
-def test_an_accelerator_runs_the_loop_that_it_has_compiled_ahead(tmp_path, monkeypatch):
-    compute, compiled = _compute.compute, {}
-
-    def listening(chunk, memory_limit):
-        with compilations() as names:
-            rows = compute(chunk, memory_limit)
-        compiled[chunk.cell.algorithm.pop_size] = list(names)
-        return rows
-
-    monkeypatch.setattr(_compute, "compute", listening)
-    monkeypatch.setattr(_plan.Machine, "here", lambda: _plan.Machine(is_cpu=False, devices=1))
-    with accelerator() as calls:
-        results = run(small(algorithms=[{"kind": DE, "pop_size": [4, 5]}], runs=1), tmp_path)
-    assert results.missing == 0
-    assert min(generations for _, generations in calls) >= 32
-    assert any("advance" in name for name in compiled[4])
-    assert not any("advance" in name for name in compiled[5])

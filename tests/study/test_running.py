@@ -3,7 +3,8 @@
 import math
 import multiprocessing
 import os
-import zlib
+import signal
+import threading
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import jax
@@ -11,14 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 import jaxde
 from jaxde import benchmarks, initializers
-from jaxde.study import Study, _compiling, _local, _plan, load_results
+from jaxde.study import Study, _compute, _plan, load_results
 from jaxde.study._store import Store
 from tests.study.common import DE, assert_same_rows, python, run, save, small
+from tests.support import compilations
 
 BOX = [(-5, 5)] * 2
 
@@ -165,6 +165,65 @@ def test_an_accelerator_computes_a_grid_side_by_side(tmp_path, monkeypatch, comp
         pd.testing.assert_frame_equal(getattr(found, table), getattr(expected, table), rtol=1e-9)
 
 
+@pytest.mark.parametrize(
+    "algorithm",
+    [
+        {"kind": DE, "F": [0.4, 0.8]},
+        pytest.param(jaxde.LSHADE(12), marks=pytest.mark.slow),
+        pytest.param(jaxde.Newton(), marks=pytest.mark.slow),
+        pytest.param(jaxde.DE(5, updating="immediate"), marks=pytest.mark.slow),
+    ],
+)
+def test_an_accelerator_computes_all_problems_in_one_block(
+    tmp_path, monkeypatch, computed, algorithm
+):
+    broken = jaxde.Problem(lambda x: math.sin(x[0]), BOX, name="broken")
+    problems = ["classic/f1", "classic/f5", "classic/f2"]
+    study = small(problems, [algorithm], max_evals=200)
+    expected = run(study, tmp_path / "cpu")
+    computed.clear()
+    monkeypatch.setattr(_plan.Machine, "here", lambda: _plan.Machine(is_cpu=False, devices=1))
+    found = run(study, tmp_path / "accelerator")
+    # A method that evaluates one member at a time is fused with each problem.
+    assert bool(computed) == getattr(algorithm, "is_sequential", False)
+    assert found.runs["problem"].tolist() == expected.runs["problem"].tolist()
+    # L-SHADE draws F in float32, which the two programs round differently.
+    np.testing.assert_allclose(found.runs["fun"], expected.runs["fun"], rtol=1e-2, atol=1e-9)
+    beside = small([broken.replace(optimum=0), *problems], [algorithm], max_evals=200)
+    with pytest.warns(UserWarning, match="failed on broken"):
+        assert len(run(beside, tmp_path / "beside").runs) == len(expected.runs)
+
+
+def test_a_further_problem_compiles_only_its_objective(tmp_path):
+    run(small(["classic/f1"]), tmp_path)
+    with compilations() as names:
+        run(
+            small(["classic/f1", jaxde.Problem(lambda x: jnp.cosh(x).prod(), BOX, optimum=1)]),
+            tmp_path,
+        )
+    assert names == ["jit(_answer)"]
+
+
+@pytest.mark.usefixtures("keyboard")
+def test_ctrl_c_ends_the_cells_that_other_threads_compute(tmp_path, monkeypatch):
+    monkeypatch.setattr(_plan.Machine, "here", lambda: _plan.Machine(True, devices=1, cores=2))
+    compute, begun = _compute.compute, []
+
+    def pressed_in_the_second(chunk, memory_limit):
+        begun.append(chunk)
+        if len(begun) == 2:
+            os.kill(os.getpid(), signal.SIGINT)
+        return compute(chunk, memory_limit)
+
+    monkeypatch.setattr(_compute, "compute", pressed_in_the_second)
+    endless = {"max_evals": 2 * 10**9, "runs": 1, "target_error": None}
+    with pytest.raises(KeyboardInterrupt) as caught:
+        run(small(algorithms=[{"kind": DE, "F": [0.4, 0.6, 0.8]}], **endless), tmp_path)
+    assert len(begun) == 2
+    assert caught.value.partial_result.missing == 3
+    assert not any(thread.name.startswith("jaxde") for thread in threading.enumerate())
+
+
 @pytest.mark.slow
 def test_a_variable_that_a_users_algorithm_reads_is_read_anew(tmp_path):
     class Jumping(jaxde.DE):
@@ -227,15 +286,6 @@ def test_numbers_and_initializers_share_a_loop(tmp_path, caplog):
     assert "Compiling" not in caplog.text
 
 
-def test_programs_are_dropped_between_waves(tmp_path, monkeypatch, computed):
-    cleared_after = []
-    monkeypatch.setattr(_local, "PROGRAMS_IN_MEMORY", 2)
-    monkeypatch.setattr(_local, "program_of", lambda cell: cell.algorithm.F)
-    monkeypatch.setattr(jax, "clear_caches", lambda: cleared_after.append(len(computed)))
-    run(small(algorithms=[{"kind": DE, "F": [0.1, 0.2, 0.3, 0.4, 0.5]}]), tmp_path)
-    assert cleared_after == [2, 4]
-
-
 def test_no_setting_changes_while_a_study_runs(tmp_path, monkeypatch):
     seen, write = [], Store.write_chunk
 
@@ -264,7 +314,7 @@ def test_scoped_settings_reach_the_threads_that_compile(tmp_path):
 
 
 @pytest.mark.slow
-def test_truncated_entries_of_the_disk_cache_are_replaced(tmp_path):
+def test_truncated_entries_of_the_disk_cache_do_no_harm(tmp_path):
     def run_anew(name):
         script = "import sys; from tests.study.common import *; run(small(), sys.argv[1])"
         cache = {
@@ -272,23 +322,15 @@ def test_truncated_entries_of_the_disk_cache_are_replaced(tmp_path):
             "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
         }
         with python("-c", script, tmp_path / name, **cache) as child:
-            assert "Error reading" not in child.communicate(timeout=300)[1]
+            child.communicate(timeout=300)
         return {path: path.stat().st_size for path in tmp_path.glob("cache/*-cache")}
 
     whole = run_anew("first")
     for path, size in whole.items():
         os.truncate(path, size // 2)
-    again = run_anew("second")
+    run_anew("second")
     assert whole
-    assert all(again[path] > 0.9 * size for path, size in whole.items())
     assert_same_rows(load_results(tmp_path / "second"), load_results(tmp_path / "first"))
-
-
-@given(st.binary(max_size=50), st.data())
-def test_an_entry_is_damaged_exactly_if_it_is_cut_short(content, data):
-    entry = zlib.compress(content)
-    assert not _compiling._is_damaged(entry)
-    assert _compiling._is_damaged(entry[: data.draw(st.integers(0, len(entry) - 1))])
 
 
 def test_runs_below_the_stated_optimum_are_pointed_out(tmp_path):
