@@ -9,11 +9,22 @@ from jaxtyping import Array, Float, Int, Key
 from jaxde._core.branching import any_lane
 from jaxde._core.members import row_numbers
 from jaxde._core.pytree import vary_together
-from jaxde._problem.effort import rows_worth_a_read
+from jaxde._problem.effort import elements_per_member, rows_worth_a_read
 from jaxde._problem.evaluation import TracedScores, traced_scores
 from jaxde._problem.problem import Problem
 
 _Rows = tuple[Float[Array, "n dim"], Key[Array, " n"] | None]
+
+# With less work in a chunk, starting its kernels would take longer than the rows that are skipped.
+_LEAST_ELEMENTS_PER_CHUNK = 2**18
+
+
+def chunk_size(problem: Problem, rows: int, rows_at_once: int | None) -> int:
+    """How many of a run's rows to evaluate at a time, given the method's `rows_at_once`."""
+    if rows_at_once is None or problem.constraints:
+        return rows
+    cheap = min(_LEAST_ELEMENTS_PER_CHUNK / elements_per_member(problem), rows / 8)
+    return max(rows_at_once, 8 * int(cheap / 8))
 
 
 def first_scores(

@@ -28,7 +28,8 @@ def elements_per_member(problem: Problem) -> float:
     """
     total = float(_PER_MEMBER + _PER_COORDINATE * problem.dim)
     for function in (problem.objective, *(each.function for each in problem.constraints)):
-        if (traced := getattr(function, "func", None)) is compiled_apart:
+        # Such a function skips the rows that do not count, unless it takes whole batches.
+        if (traced := getattr(function, "func", None)) is compiled_apart and not problem.batched:
             continue
         if not isinstance(traced, Traced):
             return math.inf

@@ -14,8 +14,7 @@ from jaxde._core.box import Box
 from jaxde._core.members import Members
 from jaxde._core.pytree import vary_together
 from jaxde._core.random import Sampler
-from jaxde._problem.chunks import first_scores
-from jaxde._problem.effort import elements_per_member
+from jaxde._problem.chunks import chunk_size, first_scores
 from jaxde._problem.evaluation import as_members, evaluate
 from jaxde._problem.problem import Problem
 from jaxde._problem.vectors import value_shape
@@ -23,9 +22,6 @@ from jaxde._problem.vectors import value_shape
 Carry = TypeVar("Carry")
 Derivative = Callable[[Problem, Array], PyTree]
 NO_DERIVATIVE = (NotImplementedError, TypeError, ValueError)
-
-# With less work in a chunk, starting its kernels would take longer than the rows that are skipped.
-_LEAST_ELEMENTS_PER_CHUNK = 2**18
 
 
 @dataclasses.dataclass(frozen=True)
@@ -123,16 +119,10 @@ class Evaluator:
         problem, needed = self.problem, jnp.where(self.running, count, 0)
         if problem.on_host:
             count = needed
-        elif (size := self._chunk_size(len(points))) < len(points):
+        elif (size := chunk_size(problem, len(points), self.rows_at_once)) < len(points):
             rows = points, rng.keys(len(points)) if problem.stochastic else None
             return as_members(points, count, *first_scores(problem, rows, needed, size, False))
         return evaluate(problem, points, count, rng, with_constraints=self.with_constraints)
-
-    def _chunk_size(self, rows: int) -> int:
-        if self.rows_at_once is None or self.problem.constraints:
-            return rows
-        cheap = min(_LEAST_ELEMENTS_PER_CHUNK / elements_per_member(self.problem), rows / 8)
-        return max(self.rows_at_once, 8 * int(cheap / 8))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -23,11 +23,12 @@ from jaxde._core.random import Sampler
 from jaxde._jax.calls import InseparableError, call_out
 from jaxde._jax.compiling import Option, compiler_options
 from jaxde._jax.pieces import Pieces
-from jaxde._problem.chunks import first_scores
+from jaxde._problem.chunks import chunk_size, first_scores
 from jaxde._problem.constraints import Constraint
 from jaxde._problem.effort import compiled_apart, rows_worth_a_read
 from jaxde._problem.evaluation import as_members, traced_scores
 from jaxde._problem.evaluator import NO_DERIVATIVE, Derivative, Evaluator
+from jaxde._problem.layout import Layout
 from jaxde._problem.problem import Problem
 from jaxde._problem.tracing import is_traced_function
 from jaxde.solve.kept import kept_jit
@@ -59,25 +60,34 @@ def suits_apart(search: Search, evaluations: float) -> bool:
 
 def described(problem: Problem) -> Problem:
     """What a search that is compiled apart knows of a problem."""
-    function = Partial(compiled_apart)
+    function, bounds = Partial(compiled_apart), problem.bounds
+    if bounds.layout.discrete is None:
+        bounds = bounds.unchecked(layout=Layout.of(np.empty(bounds.dim)))
     return Problem(
         function,
-        problem.bounds,
+        bounds,
         constraints=[Constraint(function)] * bool(problem.constraints),
         bounded=problem.bounded,
         stochastic=problem.stochastic,
+        batched=problem.batched,
     ).unchecked(
         bias=problem.bias, integrality=problem.integrality, n_objectives=problem.n_objectives
     )
 
 
 class Task(NamedTuple):
-    """What the search asks about points: a derivative, or else their scores."""
+    """What the search asks about points: a derivative, or else their scores.
+
+    Attributes:
+        rows: The size of each run's batch, if the objective is to get those batches as they are.
+            Otherwise the points of all runs are padded, and evaluated in chunks of one size.
+    """
 
     derivative: Derivative | None
     dtype: np.dtype
     with_constraints: bool = False
-    is_padded: bool = False
+    rows: int | None = None
+    rows_at_once: int | None = None
 
 
 class Answering(Protocol):
@@ -135,7 +145,7 @@ class Answers:
         point = jax.ShapeDtypeStruct((self.problem.dim,), task.dtype)
         if task.derivative is None:
             shapes = kept_jit(_one_score, self.problem, static_argnums=0)
-            types = shapes.eval_shape(task.with_constraints, self.problem, point)
+            types = shapes.eval_shape(task, self.problem, point)
         else:
             try:
                 types = kept_jit(task.derivative, self.problem).eval_shape(self.problem, point)
@@ -145,10 +155,15 @@ class Answers:
         return structure, tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
 
 
-def _one_score(with_constraints: bool, problem: Problem, point: Array) -> PyTree:
-    keys = jax.random.key(0, impl="threefry2x32")[None] if problem.stochastic else None
-    scores = traced_scores(problem, point[None], keys, with_constraints)
+def _one_score(task: Task, problem: Problem, point: Array) -> PyTree:
+    points = jnp.broadcast_to(point, (task.rows or 1, len(point)))
+    keys = _keys(np.zeros((len(points), 2), np.uint32)) if problem.stochastic else None
+    scores = traced_scores(problem, points, keys, task.with_constraints)
     return jax.tree.map(lambda array: array[0], scores)
+
+
+def _keys(key_data: ArrayLike) -> Array:
+    return jax.random.wrap_key_data(jnp.asarray(key_data), impl="threefry2x32")
 
 
 def _answer(
@@ -160,11 +175,14 @@ def _answer(
         if len(points) > 1:
             return jax.tree.leaves(jax.vmap(at)(points))
         return [array[None] for array in jax.tree.leaves(at(points[0]))]
-    keys = jax.random.wrap_key_data(rows[1], impl="threefry2x32") if rows[1:] else None
-    size = chunk if task.is_padded else len(points)
-    return jax.tree.leaves(
-        first_scores(problem, (points, keys), count, size, task.with_constraints)
-    )
+    given = points, _keys(rows[1]) if rows[1:] else None
+    if task.rows is None:
+        return jax.tree.leaves(first_scores(problem, given, count, chunk, task.with_constraints))
+    runs, size = len(points) // task.rows, chunk_size(problem, task.rows, task.rows_at_once)
+    scores = jax.vmap(
+        lambda own: first_scores(problem, own, count // runs, size, task.with_constraints), 1, 1
+    )(jax.tree.map(lambda array: array.reshape(task.rows, runs, *array.shape[1:]), given))
+    return [jax.lax.collapse(array, 0, 2) for array in jax.tree.leaves(scores)]
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -180,10 +198,12 @@ class _CallingOut(Evaluator):
         return lambda x: jax.tree.map(lambda array: array[0], call_out(task, types, 1, [x[None]]))
 
     def _evaluate(self, points: Array, count: ArrayLike, rng: Sampler) -> Members:
-        task = Task(None, points.dtype, self.with_constraints, is_padded=len(points) > 1)
+        task, room = Task(None, points.dtype, self.with_constraints), self.answers.room
+        # A batched objective may rely on its batch, and a lone point is not worth a chunk.
+        if self.problem.batched or len(points) == 1:
+            task, room = task._replace(rows=len(points), rows_at_once=self.rows_at_once), 0
         keys = [jax.random.key_data(rng.keys(len(points)))] if self.problem.stochastic else []
         wanted = jnp.where(self.running, jnp.minimum(count, len(points)), 0)
-        room = self.answers.room * task.is_padded
         scores = call_out(task, self._types(task), wanted, [points, *keys], room)
         return as_members(points, count, *scores)
 

@@ -30,7 +30,8 @@ def solve_together(requests: list[Runs]) -> list[Result]:
     if not all(is_separable(runs.search.problem) for runs in requests):
         raise InseparableError
     numbers, members = np.asarray(requests[0].numbers), requests[0].search.plan.largest_size
-    answers = [Answers(runs.search.problem, (), len(numbers), members) for runs in requests]
+    problems = [jax.device_put(runs.search.problem) for runs in requests]
+    answers = [Answers(problem, (), len(numbers), members) for problem in problems]
     searches = [runs.search.replace(problem=described(runs.search.problem)) for runs in requests]
     begun = [
         Apart(_begin, own, ())(None, search, runs.setup, run_keys(runs.setup.key, numbers))

@@ -29,22 +29,25 @@ def _our_study(functions: list[str]) -> tuple[float, float]:
         return time.perf_counter() - began, errors.median()
 
 
-def _their_study(functions: list[str], runs: int) -> tuple[float, float]:
+def _their_study(functions: list[str], seeds: range) -> tuple[float, list[float]]:
     began, errors = time.perf_counter(), []
     for function in functions:
         for method in _METHODS:
-            run = minionpy(Workload("", function, runs, None, _DIM, 10_000 * _DIM, {}, method))
-            errors += [run(seed).errors for seed in range(runs)]
-    return (time.perf_counter() - began) * _RUNS / runs / cores(), np.median(errors)
+            run = minionpy(Workload("", function, _RUNS, None, _DIM, 10_000 * _DIM, {}, method))
+            errors += [run(seed).errors for seed in seeds]
+    return time.perf_counter() - began, errors
 
 
 def study(functions: list[str] | None, full: bool) -> Iterator[str]:
     """jSO, L-SHADE and L-SRTDE. minionpy is credited with every core."""
     functions = functions or [problem.name for problem in jaxde.benchmarks.suite("cec2017", _DIM)]
-    runs = _RUNS if full else 2
+    runs = _RUNS if full else 4
+    # The machine's speed may drift, so half of the peer's runs come before ours.
+    before, errors = in_new_process(_their_study, functions, range(runs // 2))
     seconds, error = in_new_process(_our_study, functions)
     yield f"jaxde | {seconds:.0f} | | | {error:.3g}"
-    theirs, error = in_new_process(_their_study, functions, runs)
+    after, more_errors = in_new_process(_their_study, functions, range(runs // 2, runs))
+    theirs, error = (before + after) * _RUNS / runs / cores(), np.median(errors + more_errors)
     judged = f"{theirs / seconds:.2f} | 1.5: {verdict(theirs >= 1.5 * seconds)}"
     yield f"minionpy, from {runs} of the {_RUNS} runs | {theirs:.0f} | {judged} | {error:.3g}"
 

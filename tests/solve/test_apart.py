@@ -1,5 +1,6 @@
 """A search that is compiled apart from its objective. The fused loop under `jit` is the oracle."""
 
+import equinox
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -70,20 +71,36 @@ def test_the_runs_are_those_of_the_fused_loop(algorithm, options):
 
 
 def test_the_objective_gets_no_point_from_outside_the_box():
-    strays = []
+    def objective(x):
+        return equinox.error_if(sphere(x), jnp.any((x < 1) | (x > 2)), "A point is outside.")
 
-    def objective(points):
-        is_outside = jnp.any((points < 1) | (points > 2))
-        jax.lax.cond(is_outside, lambda: jax.debug.callback(strays.append, points), lambda: None)
-        return jnp.sum(points**2, axis=1)
-
-    options = {"algorithm": jaxde.DE(21), "max_evals": 200, "batched": True}
+    options = {"algorithm": jaxde.DE(21), "max_evals": 200}
     assert jaxde.minimize(objective, [(1, 2)] * 2, **options).nfev == 200
-    jax.effects_barrier()
-    assert not strays
-    jaxde.minimize(objective, [(0, 2)] * 2, **options)
-    jax.effects_barrier()
-    assert strays
+    with pytest.raises(Exception, match="A point is outside"):
+        jaxde.minimize(objective, [(0, 2)] * 2, **options)
+
+
+def test_a_batched_objective_gets_the_whole_population_of_one_run():
+    def ranks(points):
+        return jnp.argsort(jnp.argsort(points.reshape(21, 2)[:, 0])) + points[:, 1] ** 2
+
+    def solve():
+        options = {"algorithm": jaxde.DE(21), "max_evals": 210, "runs": 3, "batch_size": 3}
+        return jaxde.minimize(ranks, box(2), batched=True, **options).state.fitness
+
+    np.testing.assert_allclose(solve(), jax.jit(solve)())
+
+
+def test_variables_with_other_names_share_the_search():
+    options = {"algorithm": jaxde.DE(12), "max_evals": 2000}
+    jaxde.minimize(sphere, box(2), **options)
+    named = {"slope": jaxde.Real(-5, 5), "offset": jaxde.Real(-5, 5)}
+    with compilations() as names:
+        result = jaxde.minimize(
+            lambda p: (p["slope"] - 2) ** 2 + p["offset"] ** 2, named, **options
+        )
+    assert names == ["jit(_answer)"]
+    assert result.x == pytest.approx({"slope": 2, "offset": 0}, abs=1e-2)
 
 
 @slow
