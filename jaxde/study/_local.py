@@ -49,13 +49,17 @@ def _in_threads(
     running: list[Future[Outcomes]] = []
     try:
         while True:
-            for batch in itertools.islice(batches, threads - len(running)):
-                running.append(executor.submit(compute, batch))
+            # Ctrl-C must not strike between the start of a thread and the executor's note of it.
+            with uninterrupted():
+                for batch in itertools.islice(batches, threads - len(running)):
+                    running.append(executor.submit(compute, batch))
             if not running:
                 return
-            ended = wait(running, return_when=FIRST_COMPLETED).done
-            running.remove(first := next(each for each in running if each in ended))
-            yield from first.result()
+            # On Windows, Ctrl-C does not end a wait.
+            ended = wait(running, timeout=0.2, return_when=FIRST_COMPLETED).done
+            for future in [each for each in running if each in ended]:
+                running.remove(future)
+                yield from future.result()
     finally:
         halt.set()
         with uninterrupted():

@@ -5,6 +5,7 @@ So their beginnings are compared closely, and their ends as samples.
 """
 
 import contextlib
+import dataclasses
 import shutil
 from collections.abc import Callable
 from typing import NamedTuple
@@ -253,7 +254,7 @@ def host(search: Search) -> str:
 
 
 def study(search: Search) -> str:
-    """A study that is made in two sittings, against one that the CPU makes in one."""
+    """A study that is made in three sittings, against one that the CPU makes in one."""
     plan = jaxde.Study(
         ["classic/f1", "classic/f5"],
         {"DE": {"kind": "de", "pop_size": _MEMBERS, "F": [0.5, 0.7]}},
@@ -262,6 +263,8 @@ def study(search: Search) -> str:
         max_evals=search.evals,
         dtype=precision().name,
     )
+    # The first has both problems in one block, and the others have a grid on one problem.
+    dataclasses.replace(plan, runs=1).run("here", progress=False)
     plan.run("here", only="classic/f1", progress=False)
     ours = plan.run("here", progress=False)
     with on_cpu():

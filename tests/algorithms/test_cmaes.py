@@ -112,7 +112,8 @@ def test_5000_generations_in_float32_keep_the_covariance_positive_definite(algor
     with jax.enable_x64(False):
         for matrix in (ROTATION, np.eye(DIM)):
             matrix = matrix * (np.arange(DIM) < 5)[:, None]
-            result = solve(matrix, algorithm=algorithm, max_evals=50_010)
+            result = solve(matrix, algorithm=algorithm, max_evals=50_010, x0=-np.ones(DIM, "f"))
+            assert result.x.dtype == np.float32
             factor = np.asarray(result.state.memory.gaussian.factor, float)
             assert (result.nit, np.isfinite(factor).all()) == (5000, True)
             assert np.linalg.matrix_rank(factor / np.abs(factor).max(1)[:, None], tol=1e-13) == DIM

@@ -186,9 +186,10 @@ def test_it_carries_on_when_jax_cannot_differentiate_or_values_are_noisy():
 @slow
 def test_it_works_in_float32_with_ten_thousand_variables_and_bounded_memory():
     weights = np.linspace(1, 100, 10_000, dtype=np.float32)
-    problem = jaxde.Problem(lambda x: jnp.sum(weights * (x - weights / 25) ** 2), box(10_000))
-    with jax.enable_x64(False):
-        result = jaxde.minimize(problem, algorithm=Newton(), max_evals=200)
+    bounds = np.float32(box(10_000))
+    problem = jaxde.Problem(lambda x: jnp.sum(weights * (x - weights / 25) ** 2), bounds)
+    result = jaxde.minimize(problem, algorithm=Newton(), max_evals=200)
+    assert result.x.dtype == np.float32
     np.testing.assert_allclose(result.x, weights / 25, atol=1e-4)
     assert sum(leaf.size for leaf in jax.tree.leaves(result.state)) < 100 * 10_000
 

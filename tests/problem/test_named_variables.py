@@ -84,8 +84,11 @@ def test_a_compiled_objective_gets_numbers_and_can_index_with_them():
     ],
 )
 def test_options_that_compiled_code_cannot_hold(options, error, match):
+    def solve():
+        return jaxde.minimize(lambda p: p["kind"] == "tanh", {"kind": Choice(options)})
+
     with jax.enable_x64(False), pytest.raises(error, match=match):
-        jaxde.minimize(lambda p: p["kind"] == "tanh", {"kind": Choice(options)})
+        jax.eval_shape(solve)
 
 
 @pytest.mark.parametrize(

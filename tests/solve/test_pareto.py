@@ -110,7 +110,8 @@ def test_scaling_an_objective_changes_nothing_and_does_not_recompile():
 def test_a_saved_state_goes_on_as_if_it_had_never_stopped(tmp_path):
     jaxde.save_state(tmp_path / "state", solve(max_evals=1000).state)
     constraint = jaxde.Constraint(_short_of, upper=0, args=(-9.0,))
-    problem = jaxde.Problem(two_bowls, box(2), constraints=constraint, n_objectives=2)
+    options = {"args": (-9.0, 9.0, 1.0), "constraints": constraint, "n_objectives": 2}
+    problem = jaxde.Problem(two_bowls, box(2), **options)
     state = jaxde.load_state(tmp_path / "state", SMALL, problem)
     np.testing.assert_array_equal(solve(state=state).fun, solve().fun)
     with pytest.raises(ValueError, match="belongs to another problem"):
@@ -181,7 +182,7 @@ def test_a_host_run_that_failed_goes_on_from_its_checkpoint_without_repeating_a_
     with pytest.raises(OSError, match="simulator"):
         run(recorder.objective, checkpoint=tmp_path / "run")
     resumed = run(recorder.objective, checkpoint=tmp_path / "run")
-    assert len(recorder.values) == 100
+    assert len(recorder.values) == 100 + 2  # Two calls check that the function is the same.
     np.testing.assert_array_equal(resumed.fun, run(jaxde.host_objective(plain_bowls)).fun)
 
 
@@ -243,7 +244,8 @@ def test_named_variables_of_mixed_kinds_reach_every_best_trade_off():
 @pytest.mark.parametrize(("name", "count", "most"), [("zdt/4", 2, 0.004), ("dtlz/2", 5, 0.1)])
 def test_the_defaults_come_close_to_a_true_front_in_float32(name, count, most):
     with jax.enable_x64(False):
-        front = jaxde.pareto(benchmarks.get(name, n_objectives=count), max_evals=25_000)
+        problem = benchmarks.get(name, n_objectives=count)
+        front = jax.jit(lambda: jaxde.pareto(problem, max_evals=25_000))()
     assert analysis.igd_plus(front, benchmarks.pareto_front(name, n_objectives=count)) < most
 
 
