@@ -77,7 +77,9 @@ class Layout:
 
 
 # Equal layouts are one object, so that `jit` compares them at once.
-_layout = functools.lru_cache(maxsize=1024)(Layout)
+@functools.lru_cache(maxsize=1024)
+def _layout(structure: Any, kinds: tuple[_Kind, ...]) -> Layout:
+    return Layout(structure, kinds)
 
 
 def layout_of(tree: Any) -> Layout:

@@ -68,7 +68,7 @@ def _is_cut(array: Any) -> Any:
 
 def _looks_cut(array: Any) -> Any:
     """Of an array that was rounded before jaxde saw it, only the coarseness can tell."""
-    if array.dtype != np.float32 or array.size < 3:
+    if np.size(array) < 3 or array.dtype != np.float32:
         return False
     axis = int(np.argmax(array.shape))
     with np.errstate(invalid="ignore", over="ignore"):

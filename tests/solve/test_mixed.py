@@ -101,7 +101,8 @@ def test_a_resumed_run_repeats_no_call(tmp_path):
     while not run.done:
         trial = run.suggest()
         run.report(trial, parts(trial.x))
-    assert len(set(parts.calls)) == len(parts.calls) == run.result.nfev == 60
+    # Two calls check that the checkpoint belongs to this function.
+    assert len(set(parts.calls)) == len(parts.calls) - 2 == run.result.nfev == 60
     assert len(run.result.state.known.points) == 60
 
 
