@@ -36,7 +36,7 @@ def test_run_prints_error_success_rate_and_nfc(jaxde):
 
 
 def test_the_commands_cache_yields_to_the_users_and_is_pruned(tmp_path, monkeypatch):
-    monkeypatch.setattr(_cache.platformdirs, "user_cache_path", lambda name: tmp_path)
+    monkeypatch.setattr("platformdirs.user_cache_path", lambda name: tmp_path)
     monkeypatch.setattr(_cache, "_CACHE_BYTES", 25)
     folder = tmp_path / "compiled"
     folder.mkdir()

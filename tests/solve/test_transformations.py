@@ -93,7 +93,8 @@ def test_vmap_over_data_that_the_objective_closes_over():
 def test_different_initializers_share_the_compiled_loop(eight):
     with compilations() as compiled:
         other = solve(algorithm=DE.replace(initializer=initializers.Opposition()), key=1, runs=8)
-    assert compiled == ["jit(_begin)"]
+    # The start has one piece before, between and after its two batches.
+    assert compiled == ["jit(search)"] * 3
     assert (other.fun != eight.fun).all()
 
 
