@@ -52,10 +52,10 @@ def is_separable(problem: Problem) -> bool:
     return rows_worth_a_read(problem) > 0
 
 
-def suits_apart(search: Search, evaluations: float) -> bool:
+def suits_apart(problem: Problem, phases: int, evaluations: float) -> bool:
     """Whether to compile a search apart. It follows from counts, so that a key gives one run."""
-    work = evaluations * min(search.problem.dim, _MOST_DIM_TO_COUNT)
-    return work < _WORK_WORTH_FUSING * len(search.phases) and is_separable(search.problem)
+    work = evaluations * min(problem.dim, _MOST_DIM_TO_COUNT)
+    return work < _WORK_WORTH_FUSING * phases and is_separable(problem)
 
 
 def described(problem: Problem) -> Problem:

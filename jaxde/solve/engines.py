@@ -125,16 +125,16 @@ class CompiledEngine:
         # With blocks every core is busy, so XLA is told not to split kernels among them.
         is_light = search.plan.largest_size * per_member < _LEAST_ELEMENTS_TO_SPLIT
         on_one_core = runs > 1 or batch_size is not None or is_light
-        is_apart = len(devices) == 1 and not is_spread
+        is_apart, groups = len(devices) == 1 and not is_spread, search.groups()
         if in_study and batch_size is not None:
             # A study gives each core a cell, and does not repeat a call. Its choice ignores the
             # number of runs, so that adding runs does not change it.
             wide = batch_size if self.on_accelerator else _stepped_batch_size(search, batch_size)
             blocks = 1 if self.on_accelerator else math.ceil(_MOST_CPU_LANES / wide)
-            if is_apart := is_apart and suits_apart(search, blocks * max_evals):
+            if is_apart := is_apart and suits_apart(search.problem, len(groups), blocks * max_evals):
                 batch_size = math.ceil(runs / math.ceil(runs / wide))
         else:
-            is_apart = is_apart and suits_apart(search, runs * max_evals)
+            is_apart = is_apart and suits_apart(search.problem, len(groups), runs * max_evals)
         self._stepwise = stepwise
         if batch_size is None:
             share = math.ceil(runs / (len(devices) * self.threads))
@@ -145,7 +145,9 @@ class CompiledEngine:
                 usual = _cpu_batch_size(search.plan, search.plan.first_size * search.problem.dim)
                 batch_size = _even_batch_size(share, usual)
         self.width = batch_size * len(devices)
-        self._programs = search.programs(is_alone=batch_size == 1 and not is_apart)
+        # A call from Python per phase would take longer than the short phases of a lone run.
+        is_grouped = batch_size == 1 and search.plan.cycles and not is_apart
+        self._programs = groups if is_grouped else [(number,) for number in range(len(groups))]
         self.is_wide = self.on_accelerator or batch_size > _MOST_CPU_LANES
         self.widths, self.burst = [self.width], 1
         if self.is_wide:

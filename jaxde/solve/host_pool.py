@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxde._core.interruption import uninterrupted
+from jaxde._core.interruption import gated, uninterrupted
 from jaxde._core.settings import Settings
 from jaxde._core.state import State
 from jaxde._problem.violations import ViolationLog
@@ -64,6 +64,7 @@ class HostPool:
         """How many runs go on."""
         return sum(not queue.done for queue in self._queues)
 
+    @gated()
     def advance(self, steps: int, deadline: float) -> float:
         """Make some iterations of every run; return the seconds that the quickest took."""
         seconds = math.inf

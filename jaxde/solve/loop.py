@@ -155,12 +155,9 @@ class Search(Node):
             state, jnp.where(reached, jnp.int32(Status.TARGET_REACHED), run.status), run.phase
         )
 
-    def programs(self, is_alone: bool) -> list[tuple[int, ...]]:
-        """For each phase, the numbers of all the phases that are compiled together with it."""
+    def groups(self) -> list[tuple[int, ...]]:
+        """For each phase, the numbers of all the phases in its group."""
         phases = list(enumerate(self.phases))
-        # A call from Python per phase would take longer than the short phases of a lone run.
-        if not (is_alone and self.plan.cycles):
-            return [(number,) for number, _ in phases]
         return [tuple(n for n, other in phases if other.group == p.group) for _, p in phases]
 
     def likely_phases(self, max_evals: int) -> list[int]:
