@@ -49,8 +49,8 @@ def gated() -> Iterator[_Gate | None]:
     finally:
         _this_thread.gate = None
         # The user's function may have set a handler of its own meanwhile.
-        if signal.getsignal(signal.SIGINT) is gate:
-            signal.signal(signal.SIGINT, handler)
+        if (latest := signal.signal(signal.SIGINT, handler)) not in (gate, None):
+            signal.signal(signal.SIGINT, latest)
 
 
 @contextlib.contextmanager

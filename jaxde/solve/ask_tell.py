@@ -128,7 +128,7 @@ class AskTell:
         """Return the next points, as NumPy arrays with a leading axis. They stay until `tell`."""
         self._require_running()
         with search_settings(device=host_device()):
-            x = self._space.decode(self._queue.missing()[: self._affordable()].copy())
+            x = self._space.decode(self._asked().copy())
         return self.problem.bounds.layout.unflatten(x)
 
     def tell(self, values: ArrayLike, violations: ArrayLike | None = None) -> None:
@@ -139,7 +139,7 @@ class AskTell:
             violations: For a constrained run, one number per point: 0 or less if it is feasible.
         """
         self._require_running()
-        points = self._queue.missing()[: self._affordable()]
+        points = self._asked()
         scores = self._scores(("values", values), ("violations", violations), (len(points),))
         with self._searching(), uninterrupted():
             self._queue.take(Evaluated(points, scores), range(len(points)))
@@ -179,8 +179,9 @@ class AskTell:
     def _searching(self) -> contextlib.AbstractContextManager[None]:
         return search_settings(self._x64, host_device())
 
-    def _affordable(self) -> int:
-        return self._queue.budget - self._queue.evaluations
+    def _asked(self) -> np.ndarray:
+        points, affordable = self._queue.missing(), self._queue.budget - self._queue.evaluations
+        return points if len(points) <= affordable else points[:affordable]
 
     def _scores(
         self, values: tuple[str, object], violations: tuple[str, object], shape: tuple[int, ...]
