@@ -45,6 +45,11 @@ class Space(Node):
         return jax.dtypes.canonicalize_dtype(self.bounds.flat_lower.dtype)
 
     @property
+    def is_plain(self) -> bool:
+        """Whether the search coordinates are the variables themselves."""
+        return self.bounds.log is None and self.integrality is None and not self.bounds.layout.kinds
+
+    @property
     def box(self) -> Box:
         """The limits of the search coordinates."""
         lower, upper = (jnp.asarray(limit) for limit in self.allowed_range(self.dtype))
@@ -69,7 +74,7 @@ class Space(Node):
 
     def decode(self, z: Points) -> Points:
         """From search coordinates, of shape (..., dim), to flat values of the variables."""
-        if self.bounds.log is None and self.integrality is None and not self.bounds.layout.kinds:
+        if self.is_plain:
             return z
         xp, x = array_module((self, z)), z
         for mask, convert in ((self.bounds.log, _exp), (self.integrality, xp.round)):

@@ -127,8 +127,10 @@ class AskTell:
     def ask(self) -> PyTree:
         """Return the next points, as NumPy arrays with a leading axis. They stay until `tell`."""
         self._require_running()
-        with search_settings(device=host_device()):
-            x = self._space.decode(self._asked().copy())
+        x = self._asked().copy()
+        if not self._space.is_plain:
+            with self._searching():
+                x = self._space.decode(x)
         return self.problem.bounds.layout.unflatten(x)
 
     def tell(self, values: ArrayLike, violations: ArrayLike | None = None) -> None:

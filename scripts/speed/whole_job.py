@@ -15,7 +15,7 @@ from workloads import Workload
 import jaxde
 
 STUDY_HEADER = "CEC-2017 study | seconds | jaxde is faster by | bar | median error"
-NEW_PROBLEM_HEADER = "method | first call, s | new formula | new length | new process, disk cache"
+NEW_PROBLEM_HEADER = "method | first call, s | again | new formula | new length | disk cache"
 _METHODS, _DIM, _RUNS = ("jso", "lshade", "lsrtde"), 10, 25
 
 
@@ -68,7 +68,7 @@ def _seconds(method: str, calls: list[tuple], cache: str | None) -> list[float]:
         jax.config.update("jax_compilation_cache_dir", cache)
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     jax.devices()
-    seconds, algorithm = [], jaxde.algorithms.REGISTRY[method]()
+    seconds, algorithm = [], None if method == "auto" else jaxde.algorithms.REGISTRY[method]()
     for formula, length in calls:
         t = np.linspace(0, 1, length)
         began, data = time.perf_counter(), (t, np.cos(np.outer(t, np.arange(_DIM))).sum(axis=1))
@@ -83,11 +83,11 @@ def new_problem(methods: list[str], repeats: int) -> Iterator[str]:
     for method in methods:
         rounds = []
         for _ in range(repeats):
-            seconds = in_new_process(_seconds, method, [first, formula, length], None)
+            seconds = in_new_process(_seconds, method, [first, first, formula, length], None)
             with tempfile.TemporaryDirectory() as cache:
                 in_new_process(_seconds, method, [first], cache)
                 rounds.append(seconds + in_new_process(_seconds, method, [formula], cache))
-        base, *later = np.median(rounds, axis=0)
+        base, again, *later = np.median(rounds, axis=0)
         shares = zip(np.divide(later, base), (0.2, 0.2, 0.5), strict=True)
         cells = (f"{share:.2f}; {bar}: {verdict(share <= bar)}" for share, bar in shares)
-        yield f"{method} | {base:.2f} | {' | '.join(cells)}"
+        yield f"{method} | {base:.2f} | {again / base:.2f} | {' | '.join(cells)}"
