@@ -23,6 +23,8 @@ Serve = Callable[..., Sequence[jax.Array]]
 
 # A loop may make one pass ahead of its condition for so many that it has made, up to a limit.
 _PASSES_PER_GUESS, _MOST_AHEAD = 8, 32
+# With so few entries in its carry, a pass costs less than waiting for the condition does.
+_LIGHT_CARRY, _LEAST_AHEAD_IF_LIGHT = 2**13, 4
 
 
 @dataclasses.dataclass(eq=False)
@@ -85,6 +87,8 @@ class _Block:
         self._constants: dict[Atom, Any] = {}
         self._ahead: list[JaxprEqn] = []
         self._results: Sequence[Atom] = ()
+        # In a loop that runs ahead, whether this pass is due. If not, its calls ask for no rows.
+        self._is_due: Atom = None
         # An operation waits until its result is needed, so that few values pass between pieces.
         self._waiting: list[JaxprEqn] = []
 
@@ -119,6 +123,9 @@ class _Block:
             return [count, *(_padded(array, padded) for array in arrays)]
 
         asked = eqn.invars if padded == rows else self._applied(pad, eqn.invars, self._waiting)
+        if self._is_due is not None:
+            gate = asked[0], self._is_due
+            asked = [*self._applied(jnp.multiply, gate, self._waiting), *asked[1:]]
         self._store(asked, sent := _own_homes(asked))
         types = [jax.ShapeDtypeStruct((padded, *shape), dtype) for shape, dtype in each]
         cut = jax.make_jaxpr(lambda *arrays: [array[:rows] for array in arrays])(*types).jaxpr
@@ -164,12 +171,16 @@ class _Block:
         given, before = cond.jaxpr.invars[:for_cond], body.jaxpr.invars[fixed - for_cond :]
         inner._homes.update(zip(given, constant, strict=False))
         after = inner._applied(after_a_pass, (given, before, body.jaxpr.outvars), inner._ahead)
+        if runs_ahead:
+            (inner._is_due,) = inner._applied(signal, (given, before), inner._waiting)
         steps, flag = inner.ending(after, changing), changing[0].slot
+        is_light = sum(atom.aval.size for atom in carry) < _LIGHT_CARRY
+        least, most = _LEAST_AHEAD_IF_LIGHT if is_light else 1, _MOST_AHEAD if runs_ahead else 1
 
         def loop(held: _Held, serve: Serve) -> None:
             passes = 0
             while np.asarray(held[flag])[0]:
-                burst = min(1 + passes // _PASSES_PER_GUESS, _MOST_AHEAD) if runs_ahead else 1
+                burst = min(least + passes // _PASSES_PER_GUESS, most) if passes else 1
                 for step in steps * burst:
                     step(held, serve)
                 passes += burst
@@ -206,7 +217,7 @@ class _Block:
     def _store(self, atoms: Sequence[Atom], homes: Sequence[_Home]) -> None:
         """Add a piece that puts values in these homes, and keeps what else is read later."""
         now, self._waiting = _needed(self._waiting, atoms)
-        later = {*_variables(self._results), *_read_by(self._waiting + self._ahead)}
+        later = {self._is_due, *_variables(self._results), *_read_by(self._waiting + self._ahead)}
         kept = [variable for eqn in now for variable in eqn.outvars if variable in later]
         kept_homes = _shared_homes(kept)
         contents: dict[_Slot, list[Atom]] = {}

@@ -169,6 +169,21 @@ def _keys(key_data: ArrayLike) -> Array:
 def _answer(
     task: Task, chunk: int, structure: Any, leaves: list[Array], count: Array, *rows: Array
 ) -> list[Array]:
+    if task.derivative is None and task.rows is None and len(rows[0]) > chunk:
+        return _computed(task, chunk, structure, leaves, count, *rows)
+    # Without a loop over chunks, nothing else would skip a call that asks for no rows.
+    compute = jax.jit(functools.partial(_computed, task, chunk, structure))
+    types = compute.eval_shape(leaves, count, *rows)
+    return jax.lax.cond(
+        count > 0,
+        lambda: compute(leaves, count, *rows),
+        lambda: [jnp.zeros(each.shape, each.dtype) for each in types],
+    )
+
+
+def _computed(
+    task: Task, chunk: int, structure: Any, leaves: list[Array], count: Array, *rows: Array
+) -> list[Array]:
     problem, points = structure.unflatten(leaves), rows[0]
     if task.derivative is not None:
         at = functools.partial(kept_jit(task.derivative, problem), problem)
