@@ -6,6 +6,7 @@ import jax
 import matplotlib
 import pytest
 from hypothesis import HealthCheck, settings
+from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
 jax.config.update("jax_enable_x64", True)
 matplotlib.use("agg")
@@ -27,6 +28,14 @@ def private_cache(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
         yield
+
+
+@pytest.fixture(autouse=True, scope="session")
+def shared_programs(tmp_path_factory):
+    """A search is the same program in many test files, whatever their objectives."""
+    jax.config.update("jax_compilation_cache_dir", str(tmp_path_factory.mktemp("programs")))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+    reset_cache()
 
 
 @pytest.fixture(autouse=True, scope="module")

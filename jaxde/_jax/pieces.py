@@ -21,6 +21,8 @@ Atom = Any  # A variable of a trace, or a literal.
 # `serve(task, count, *rows)` answers a call.
 Serve = Callable[..., Sequence[jax.Array]]
 
+# A loop's signal is 0 once it has ended, and else one of these.
+_DUE, _BEGINNING = 1, 2
 # A loop may make one pass ahead of its condition for so many that it has made, up to a limit.
 _PASSES_PER_GUESS, _MOST_AHEAD = 8, 32
 # With so few entries in its carry, a pass costs less than waiting for the condition does.
@@ -44,6 +46,44 @@ _Held = dict[_Slot, Any]
 _Step = Callable[[_Held, Serve], None]
 
 
+@dataclasses.dataclass
+class _Piece:
+    """A step that computes the slots `writes` from the slots `reads`.
+
+    Attributes:
+        copied: Slots that get the array which another has held before the step.
+        repeated: Slots that get the array which the step has computed for another.
+    """
+
+    compute: Callable[..., Sequence[Any]]
+    reads: list[_Slot]
+    writes: list[_Slot]
+    copied: dict[_Slot, _Slot] = dataclasses.field(default_factory=dict)
+    repeated: dict[_Slot, _Slot] = dataclasses.field(default_factory=dict)
+
+    def __call__(self, held: _Held, serve: Serve | None = None) -> None:
+        copies = [(slot, held[source]) for slot, source in self.copied.items()]
+        held.update(zip(self.writes, self.compute(*map(held.__getitem__, self.reads)), strict=True))
+        held.update(copies)
+        for slot, first in self.repeated.items():
+            held[slot] = held[first]
+
+    def then(self, other: "_Piece") -> "_Piece":
+        """One piece for both, neither of which is compiled yet."""
+        filled = [*self.writes, *self.copied, *self.repeated]
+        later = (slot for slot in (*other.reads, *other.copied.values()) if slot not in filled)
+        reads = list(dict.fromkeys([*self.reads, *self.copied.values(), *later]))
+        writes = [*filled, *other.writes, *other.copied, *other.repeated]
+
+        def search(*arrays: jax.Array) -> list[jax.Array]:
+            held = dict(zip(reads, arrays, strict=True))
+            self(held)
+            other(held)
+            return [held[slot] for slot in writes]
+
+        return _Piece(search, reads, writes)
+
+
 class Pieces:
     """A traced program with calls by `call_out`, whose pieces `jit` compiles at their first use.
 
@@ -60,11 +100,14 @@ class Pieces:
         outputs = _own_homes(closed.jaxpr.outvars)
         self._inputs, self._outputs = _slots(inputs), _slots(outputs)
 
-        def compiled(function: Callable[..., Any], slots: list[_Slot]) -> Any:
-            self._pieces.append((piece := jit(function), [slot.type for slot in slots]))
-            return piece
+        def compiled(step: _Step) -> _Step:
+            if not isinstance(step, _Piece) or step.compute is tuple:
+                return step
+            self._pieces.append((piece := jit(step.compute), [slot.type for slot in step.reads]))
+            return dataclasses.replace(step, compute=piece)
 
-        self._steps = _Block(compiled).of(closed, inputs).ending(closed.jaxpr.outvars, outputs)
+        steps = _Block(compiled).of(closed, inputs).ending(closed.jaxpr.outvars, outputs)
+        self._steps = list(map(compiled, steps))
 
     def __call__(self, serve: Serve, inputs: Sequence[Any]) -> list[Any]:
         held = dict(zip(self._inputs, inputs, strict=True))
@@ -80,7 +123,7 @@ class Pieces:
 class _Block:
     """Turns operations into steps: those of a program, of a loop's body, or of a branch."""
 
-    def __init__(self, compiled: Callable[..., Any]) -> None:
+    def __init__(self, compiled: Callable[[_Step], _Step]) -> None:
         self._compiled = compiled
         self._steps: list[_Step] = []
         self._homes: dict[Atom, _Home] = {}
@@ -152,34 +195,51 @@ class _Block:
         runs_ahead = not body.effects and all(each.primitive is CALL for each in calls)
 
         def signal(given: list[jax.Array], carry: list[jax.Array]) -> jax.Array:
-            return jaxpr_as_fun(cond)(*given, *carry)[0].any()
+            return jaxpr_as_fun(cond)(*given, *carry)[0].any().astype(np.int32)
 
-        def after_a_pass(given: Any, before: Any, after: Any) -> list[jax.Array]:
+        def first_signal(given: list[jax.Array], carry: list[jax.Array]) -> jax.Array:
+            return signal(given, carry) * (_BEGINNING if runs_ahead else _DUE)
+
+        def after_a_pass(given: Any, before: Any, after: Any, was: jax.Array) -> list[jax.Array]:
             # Under `vmap` the condition has a value for each lane, and a lane that has ended stays.
             if runs_ahead or cond.out_avals[0].shape:
-                (is_due,) = jaxpr_as_fun(cond)(*given, *before)
+                is_due = was == _DUE
+                if cond.out_avals[0].shape:
+                    is_due &= jaxpr_as_fun(cond)(*given, *before)[0]
                 after = [_where(is_due, *pair) for pair in zip(after, before, strict=True)]
             return [signal(given, after), *after]
 
         given, carry = eqn.invars[:for_cond], eqn.invars[fixed:]
-        carry = [*self._applied(signal, (given, carry), self._waiting), *carry]
+        carry = [*self._applied(first_signal, (given, carry), self._waiting), *carry]
         constant, changing = _shared_homes(eqn.invars[:fixed]), _shared_homes(carry)
         self._store([*eqn.invars[:fixed], *carry], [*constant, *changing])
         self._homes.update(zip(eqn.outvars, changing[1:], strict=True))
 
         inner = _Block(self._compiled).of(body, [*constant[for_cond:], *changing[1:]])
         given, before = cond.jaxpr.invars[:for_cond], body.jaxpr.invars[fixed - for_cond :]
-        inner._homes.update(zip(given, constant, strict=False))
-        after = inner._applied(after_a_pass, (given, before, body.jaxpr.outvars), inner._ahead)
+        inner._homes.update([*zip(given, constant, strict=False), (carry[0], changing[0])])
+        inner._is_due = carry[0] if runs_ahead else None
+        atoms = given, before, body.jaxpr.outvars, carry[0]
+        steps = inner.ending(inner._applied(after_a_pass, atoms, inner._ahead), changing)
+        flag, blank, least, most = changing[0].slot, [], 1, 1
         if runs_ahead:
-            (inner._is_due,) = inner._applied(signal, (given, before), inner._waiting)
-        steps, flag = inner.ending(after, changing), changing[0].slot
-        is_light = sum(atom.aval.size for atom in carry) < _LIGHT_CARRY
-        least, most = _LEAST_AHEAD_IF_LIGHT if is_light else 1, _MOST_AHEAD if runs_ahead else 1
+            # The end of a pass and the start of the next are one piece. At the beginning, its
+            # first part reads zeros and is discarded.
+            first, *steps, last = steps
+            assert isinstance(first, _Piece)
+            assert isinstance(last, _Piece)
+            steps.append(joined := last.then(first))
+            blank = [slot for slot in joined.reads if slot not in _slots([*constant, *changing])]
+            is_light = sum(atom.aval.size for atom in carry) < _LIGHT_CARRY
+            least, most = _LEAST_AHEAD_IF_LIGHT if is_light else 1, _MOST_AHEAD
+        steps = list(map(self._compiled, steps))
 
         def loop(held: _Held, serve: Serve) -> None:
             passes = 0
-            while np.asarray(held[flag])[0]:
+            while verdict := np.asarray(held[flag])[0]:
+                if verdict == _BEGINNING:
+                    held.update((slot, _zeros(slot.type)) for slot in blank if slot not in held)
+                    steps[-1](held, serve)
                 burst = min(least + passes // _PASSES_PER_GUESS, most) if passes else 1
                 for step in steps * burst:
                     step(held, serve)
@@ -190,10 +250,11 @@ class _Block:
     def _branch(self, eqn: JaxprEqn) -> None:
         self._store(eqn.invars, given := _shared_homes(eqn.invars))
         self._homes.update(zip(eqn.outvars, results := _shared_homes(eqn.outvars), strict=True))
-        branches = [
+        blocks = (
             _Block(self._compiled).of(branch, given[1:]).ending(branch.jaxpr.outvars, results)
             for branch in eqn.params["branches"]
-        ]
+        )
+        branches = [list(map(self._compiled, steps)) for steps in blocks]
 
         def branch(held: _Held, serve: Serve) -> None:
             for step in branches[np.asarray(held[given[0].slot])[0]]:
@@ -217,7 +278,7 @@ class _Block:
     def _store(self, atoms: Sequence[Atom], homes: Sequence[_Home]) -> None:
         """Add a piece that puts values in these homes, and keeps what else is read later."""
         now, self._waiting = _needed(self._waiting, atoms)
-        later = {self._is_due, *_variables(self._results), *_read_by(self._waiting + self._ahead)}
+        later = {*_variables(self._results), *_read_by(self._waiting + self._ahead)}
         kept = [variable for eqn in now for variable in eqn.outvars if variable in later]
         kept_homes = _shared_homes(kept)
         contents: dict[_Slot, list[Atom]] = {}
@@ -226,7 +287,7 @@ class _Block:
         self._steps.append(self._piece(now, contents))
         self._homes.update(zip(kept, kept_homes, strict=True))
 
-    def _piece(self, eqns: list[JaxprEqn], contents: dict[_Slot, list[Atom]]) -> _Step:
+    def _piece(self, eqns: list[JaxprEqn], contents: dict[_Slot, list[Atom]]) -> _Piece:
         # An array that is in a slot already, or is computed for another, is not returned again.
         copied: dict[_Slot, _Slot] = {}
         repeated: dict[_Slot, _Slot] = {}
@@ -249,16 +310,7 @@ class _Block:
             values = iter(jax.core.eval_jaxpr(jaxpr, [], *(_taken(held, s) for s in sources)))
             return [_filled(slot, [next(values) for _ in contents[slot]]) for slot in writes]
 
-        compiled = self._compiled(search, reads) if writes or eqns else lambda *_: ()
-
-        def piece(held: _Held, _: Serve) -> None:
-            copies = [(slot, held[source]) for slot, source in copied.items()]
-            held.update(zip(writes, compiled(*map(held.__getitem__, reads)), strict=True))
-            held.update(copies)
-            for slot, first in repeated.items():
-                held[slot] = held[first]
-
-        return piece
+        return _Piece(search if writes or eqns else tuple, reads, writes, copied, repeated)
 
     def _slot_with(self, atoms: list[Atom], like: _Slot) -> _Slot | None:
         """The slot that holds just these values, in the layout of another, if one does."""
@@ -325,6 +377,10 @@ def _filled(slot: _Slot, values: list[Any]) -> jax.Array:
     # A weak type would make the pieces that read the slot compile again.
     is_weak = jax.typeof(values[0]).weak_type
     return jax.lax.convert_element_type(values[0], slot.type.dtype) if is_weak else values[0]
+
+
+def _zeros(like: jax.ShapeDtypeStruct) -> Any:
+    return (np if isinstance(like.dtype, np.dtype) else jnp).zeros(like.shape, like.dtype)
 
 
 def _padded(array: jax.Array, rows: int) -> jax.Array:

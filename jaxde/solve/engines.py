@@ -131,7 +131,9 @@ class CompiledEngine:
             # number of runs, so that adding runs does not change it.
             wide = batch_size if self.on_accelerator else _stepped_batch_size(search, batch_size)
             blocks = 1 if self.on_accelerator else math.ceil(_MOST_CPU_LANES / wide)
-            if is_apart := is_apart and suits_apart(search.problem, len(groups), blocks * max_evals):
+            if is_apart := is_apart and suits_apart(
+                search.problem, len(groups), blocks * max_evals
+            ):
                 batch_size = math.ceil(runs / math.ceil(runs / wide))
         else:
             is_apart = is_apart and suits_apart(search.problem, len(groups), runs * max_evals)
