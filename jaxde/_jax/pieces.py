@@ -230,7 +230,7 @@ class _Block:
             assert isinstance(last, _Piece)
             steps.append(joined := last.then(first))
             blank = [slot for slot in joined.reads if slot not in _slots([*constant, *changing])]
-            is_light = sum(atom.aval.size for atom in carry) < _LIGHT_CARRY
+            is_light = sum(_type(atom).size for atom in carry) < _LIGHT_CARRY
             least, most = _LEAST_AHEAD_IF_LIGHT if is_light else 1, _MOST_AHEAD
         steps = list(map(self._compiled, steps))
 

@@ -1,6 +1,5 @@
 """A search that is compiled apart from its objective. The fused loop under `jit` is the oracle."""
 
-import equinox
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +10,7 @@ from hypothesis import strategies as st
 import jaxde
 from jaxde._jax.calls import call_out
 from jaxde._jax.pieces import Pieces
+from jaxde._problem.chunks import first_scores
 from tests.support import box, compilations, sphere
 
 slow = pytest.mark.slow
@@ -70,14 +70,13 @@ def test_the_runs_are_those_of_the_fused_loop(algorithm, options):
         np.testing.assert_array_equal(apart.nfev, fused.nfev)
 
 
-def test_the_objective_gets_no_point_from_outside_the_box():
-    def objective(x):
-        return equinox.error_if(sphere(x), jnp.any((x < 1) | (x > 2)), "A point is outside.")
-
-    options = {"algorithm": jaxde.DE(21), "max_evals": 200}
-    assert jaxde.minimize(objective, [(1, 2)] * 2, **options).nfev == 200
-    with pytest.raises(Exception, match="A point is outside"):
-        jaxde.minimize(objective, [(0, 2)] * 2, **options)
+def test_the_objective_gets_no_point_from_the_padding():
+    points = np.zeros((32, 2))
+    points[:21] = np.linspace(1, 2, 42).reshape(21, 2)
+    problem = jaxde.Problem(lambda x: 1 / x.prod(), [(1, 2)] * 2)
+    values, *_ = first_scores(problem, (points, None), jnp.int32(21), 16, False)
+    np.testing.assert_allclose(values[:21], 1 / points[:21].prod(axis=1))
+    assert np.isfinite(values).all()
 
 
 def test_a_batched_objective_gets_the_whole_population_of_one_run():

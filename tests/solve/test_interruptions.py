@@ -47,7 +47,9 @@ def press():
 
 
 @pytest.mark.usefixtures("keyboard")
-def test_ctrl_c_leaves_the_users_loop_and_the_runs_can_go_on():
+@pytest.mark.parametrize("work_worth_fusing", [0, np.inf])
+def test_ctrl_c_leaves_the_users_loop_and_the_runs_can_go_on(monkeypatch, work_worth_fusing):
+    monkeypatch.setattr("jaxde.solve.apart._WORK_WORTH_FUSING", work_worth_fusing)
     solve(sphere, runs=4)
     threading.Timer(0.5, press).start()
     with pytest.raises(KeyboardInterrupt) as caught:
