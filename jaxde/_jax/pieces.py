@@ -7,7 +7,7 @@ Python. Starting a piece takes time for each array, so small ones pass between p
 import dataclasses
 import functools
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -16,72 +16,31 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, jaxpr_as_fun
 
 from jaxde._core import packing
 from jaxde._jax.calls import CALL, InseparableError, holds_call
+from jaxde._jax.steps import (
+    BEGINNING,
+    DUE,
+    Branch,
+    Call,
+    Held,
+    Loop,
+    LoopAhead,
+    Piece,
+    Serve,
+    Slot,
+    Step,
+)
 
 Atom = Any  # A variable of a trace, or a literal.
-# `serve(task, count, *rows)` answers a call.
-Serve = Callable[..., Sequence[jax.Array]]
 
-# A loop's signal is 0 once it has ended, and else one of these.
-_DUE, _BEGINNING = 1, 2
-# A loop may make one pass ahead of its condition for so many that it has made, up to a limit.
-_PASSES_PER_GUESS, _MOST_AHEAD = 8, 32
-# With so few entries in its carry, a pass costs less than waiting for the condition does.
+# With so few entries in its carry, a pass costs less than waiting for the signal does.
 _LIGHT_CARRY, _LEAST_AHEAD_IF_LIGHT = 2**13, 4
 
 
-@dataclasses.dataclass(eq=False)
-class _Slot:
-    """Holds one array between pieces. With a layout, that array is several small ones."""
-
-    type: jax.ShapeDtypeStruct
-    layout: packing.Layout | None = None
-
-
 class _Home(NamedTuple):
-    slot: _Slot
+    """Where a value lies: in a slot, and as which of its arrays."""
+
+    slot: Slot
     number: int = 0
-
-
-_Held = dict[_Slot, Any]
-_Step = Callable[[_Held, Serve], None]
-
-
-@dataclasses.dataclass
-class _Piece:
-    """A step that computes the slots `writes` from the slots `reads`.
-
-    Attributes:
-        copied: Slots that get the array which another has held before the step.
-        repeated: Slots that get the array which the step has computed for another.
-    """
-
-    compute: Callable[..., Sequence[Any]]
-    reads: list[_Slot]
-    writes: list[_Slot]
-    copied: dict[_Slot, _Slot] = dataclasses.field(default_factory=dict)
-    repeated: dict[_Slot, _Slot] = dataclasses.field(default_factory=dict)
-
-    def __call__(self, held: _Held, serve: Serve | None = None) -> None:
-        copies = [(slot, held[source]) for slot, source in self.copied.items()]
-        held.update(zip(self.writes, self.compute(*map(held.__getitem__, self.reads)), strict=True))
-        held.update(copies)
-        for slot, first in self.repeated.items():
-            held[slot] = held[first]
-
-    def then(self, other: "_Piece") -> "_Piece":
-        """One piece for both, neither of which is compiled yet."""
-        filled = [*self.writes, *self.copied, *self.repeated]
-        later = (slot for slot in (*other.reads, *other.copied.values()) if slot not in filled)
-        reads = list(dict.fromkeys([*self.reads, *self.copied.values(), *later]))
-        writes = [*filled, *other.writes, *other.copied, *other.repeated]
-
-        def search(*arrays: jax.Array) -> list[jax.Array]:
-            held = dict(zip(reads, arrays, strict=True))
-            self(held)
-            other(held)
-            return [held[slot] for slot in writes]
-
-        return _Piece(search, reads, writes)
 
 
 class Pieces:
@@ -94,14 +53,14 @@ class Pieces:
     def __init__(self, closed: ClosedJaxpr, jit: Callable[..., Any]) -> None:
         self._pieces: list[tuple[Any, list[jax.ShapeDtypeStruct]]] = []
         inputs = [
-            _Home(_Slot(jax.ShapeDtypeStruct(each.shape, each.dtype, weak_type=each.weak_type)))
+            _Home(Slot(jax.ShapeDtypeStruct(each.shape, each.dtype, weak_type=each.weak_type)))
             for each in closed.in_avals
         ]
         outputs = _own_homes(closed.jaxpr.outvars)
         self._inputs, self._outputs = _slots(inputs), _slots(outputs)
 
-        def compiled(step: _Step) -> _Step:
-            if not isinstance(step, _Piece) or step.compute is tuple:
+        def compiled(step: Step) -> Step:
+            if not isinstance(step, Piece) or step.compute is None:
                 return step
             self._pieces.append((piece := jit(step.compute), [slot.type for slot in step.reads]))
             return dataclasses.replace(step, compute=piece)
@@ -123,9 +82,9 @@ class Pieces:
 class _Block:
     """Turns operations into steps: those of a program, of a loop's body, or of a branch."""
 
-    def __init__(self, compiled: Callable[[_Step], _Step]) -> None:
+    def __init__(self, compiled: Callable[[Step], Step]) -> None:
         self._compiled = compiled
-        self._steps: list[_Step] = []
+        self._steps: list[Step] = []
         self._homes: dict[Atom, _Home] = {}
         self._constants: dict[Atom, Any] = {}
         self._ahead: list[JaxprEqn] = []
@@ -142,7 +101,7 @@ class _Block:
         self._ahead += closed.jaxpr.eqns
         return self
 
-    def ending(self, results: Sequence[Atom], homes: Sequence[_Home]) -> list[_Step]:
+    def ending(self, results: Sequence[Atom], homes: Sequence[_Home]) -> list[Step]:
         """The steps that compute these results, and put them in these homes."""
         cuts = {CALL.name: self._call, "while": self._loop, "cond": self._branch}
         self._results = results
@@ -178,19 +137,15 @@ class _Block:
         else:
             renamed: dict[Atom, Atom] = dict(zip(cut.outvars, eqn.outvars, strict=True))
             self._waiting += [e.replace(outvars=[renamed[v] for v in e.outvars]) for e in cut.eqns]
-        reads, writes = _slots(sent), _slots(answered)
-
-        def call(held: _Held, serve: Serve) -> None:
-            held.update(zip(writes, serve(task, *map(held.pop, reads)), strict=True))
-
-        self._steps.append(call)
+        self._steps.append(Call(task, _slots(sent), _slots(answered)))
 
     def _loop(self, eqn: JaxprEqn) -> None:
         cond, body = eqn.params["cond_jaxpr"], eqn.params["body_jaxpr"]
         for_cond = eqn.params["cond_nconsts"]
         fixed = for_cond + eqn.params["body_nconsts"]
-        # If Python has nothing else to decide, it need not wait for the condition after each pass.
-        # A pass that is not due then changes nothing.
+        if any(map(holds_call, cond.jaxpr.eqns)):
+            raise InseparableError
+        # If Python has nothing else to decide, it need not wait for the signal after each pass.
         calls = filter(holds_call, body.jaxpr.eqns)
         runs_ahead = not body.effects and all(each.primitive is CALL for each in calls)
 
@@ -198,12 +153,12 @@ class _Block:
             return jaxpr_as_fun(cond)(*given, *carry)[0].any().astype(np.int32)
 
         def first_signal(given: list[jax.Array], carry: list[jax.Array]) -> jax.Array:
-            return signal(given, carry) * (_BEGINNING if runs_ahead else _DUE)
+            return signal(given, carry) * (BEGINNING if runs_ahead else DUE)
 
         def after_a_pass(given: Any, before: Any, after: Any, was: jax.Array) -> list[jax.Array]:
             # Under `vmap` the condition has a value for each lane, and a lane that has ended stays.
             if runs_ahead or cond.out_avals[0].shape:
-                is_due = was == _DUE
+                is_due = was == DUE
                 if cond.out_avals[0].shape:
                     is_due &= jaxpr_as_fun(cond)(*given, *before)[0]
                 after = [_where(is_due, *pair) for pair in zip(after, before, strict=True)]
@@ -221,31 +176,16 @@ class _Block:
         inner._is_due = carry[0] if runs_ahead else None
         atoms = given, before, body.jaxpr.outvars, carry[0]
         steps = inner.ending(inner._applied(after_a_pass, atoms, inner._ahead), changing)
-        flag, blank, least, most = changing[0].slot, [], 1, 1
-        if runs_ahead:
-            # The end of a pass and the start of the next are one piece. At the beginning, its
-            # first part reads zeros and is discarded.
-            first, *steps, last = steps
-            assert isinstance(first, _Piece)
-            assert isinstance(last, _Piece)
-            steps.append(joined := last.then(first))
-            blank = [slot for slot in joined.reads if slot not in _slots([*constant, *changing])]
-            is_light = sum(_type(atom).size for atom in carry) < _LIGHT_CARRY
-            least, most = _LEAST_AHEAD_IF_LIGHT if is_light else 1, _MOST_AHEAD
-        steps = list(map(self._compiled, steps))
-
-        def loop(held: _Held, serve: Serve) -> None:
-            passes = 0
-            while verdict := np.asarray(held[flag])[0]:
-                if verdict == _BEGINNING:
-                    held.update((slot, _zeros(slot.type)) for slot in blank if slot not in held)
-                    steps[-1](held, serve)
-                burst = min(least + passes // _PASSES_PER_GUESS, most) if passes else 1
-                for step in steps * burst:
-                    step(held, serve)
-                passes += burst
-
-        self._steps.append(loop)
+        if not runs_ahead:
+            self._steps.append(Loop(changing[0].slot, list(map(self._compiled, steps))))
+            return
+        first, *between, last = steps
+        joined = cast(Piece, last).then(cast(Piece, first))
+        steps = [*map(self._compiled, between), self._compiled(joined)]
+        blank = [slot for slot in joined.reads if slot not in _slots([*constant, *changing])]
+        is_light = sum(_type(atom).size for atom in carry) < _LIGHT_CARRY
+        least = _LEAST_AHEAD_IF_LIGHT if is_light else 1
+        self._steps.append(LoopAhead(changing[0].slot, steps, blank, least))
 
     def _branch(self, eqn: JaxprEqn) -> None:
         self._store(eqn.invars, given := _shared_homes(eqn.invars))
@@ -255,12 +195,7 @@ class _Block:
             for branch in eqn.params["branches"]
         )
         branches = [list(map(self._compiled, steps)) for steps in blocks]
-
-        def branch(held: _Held, serve: Serve) -> None:
-            for step in branches[np.asarray(held[given[0].slot])[0]]:
-                step(held, serve)
-
-        self._steps.append(branch)
+        self._steps.append(Branch(given[0].slot, branches))
 
     def _applied(self, function: Callable[..., Any], atoms: Any, eqns: list[JaxprEqn]) -> Any:
         """Add to `eqns` the operations of a function of some atoms, and return its results."""
@@ -281,17 +216,17 @@ class _Block:
         later = {*_variables(self._results), *_read_by(self._waiting + self._ahead)}
         kept = [variable for eqn in now for variable in eqn.outvars if variable in later]
         kept_homes = _shared_homes(kept)
-        contents: dict[_Slot, list[Atom]] = {}
+        contents: dict[Slot, list[Atom]] = {}
         for atom, home in zip([*atoms, *kept], [*homes, *kept_homes], strict=True):
             contents.setdefault(home.slot, []).append(atom)
         self._steps.append(self._piece(now, contents))
         self._homes.update(zip(kept, kept_homes, strict=True))
 
-    def _piece(self, eqns: list[JaxprEqn], contents: dict[_Slot, list[Atom]]) -> _Piece:
+    def _piece(self, eqns: list[JaxprEqn], contents: dict[Slot, list[Atom]]) -> Piece:
         # An array that is in a slot already, or is computed for another, is not returned again.
-        copied: dict[_Slot, _Slot] = {}
-        repeated: dict[_Slot, _Slot] = {}
-        computed: dict[Any, _Slot] = {}
+        copied: dict[Slot, Slot] = {}
+        repeated: dict[Slot, Slot] = {}
+        computed: dict[Any, Slot] = {}
         for slot, atoms in contents.items():
             if (source := self._slot_with(atoms, slot)) is not None:
                 copied[slot] = source
@@ -310,9 +245,9 @@ class _Block:
             values = iter(jax.core.eval_jaxpr(jaxpr, [], *(_taken(held, s) for s in sources)))
             return [_filled(slot, [next(values) for _ in contents[slot]]) for slot in writes]
 
-        return _Piece(search if writes or eqns else tuple, reads, writes, copied, repeated)
+        return Piece(search if writes or eqns else None, reads, writes, copied, repeated)
 
-    def _slot_with(self, atoms: list[Atom], like: _Slot) -> _Slot | None:
+    def _slot_with(self, atoms: list[Atom], like: Slot) -> Slot | None:
         """The slot that holds just these values, in the layout of another, if one does."""
         homes = [None if isinstance(atom, Literal) else self._homes.get(atom) for atom in atoms]
         if homes[0] is None or (slot := homes[0].slot).layout is not like.layout:
@@ -345,7 +280,7 @@ def _type(atom: Atom) -> jax.ShapeDtypeStruct:
 
 
 def _own_homes(atoms: Sequence[Atom]) -> list[_Home]:
-    return [_Home(_Slot(_type(atom))) for atom in atoms]
+    return [_Home(Slot(_type(atom))) for atom in atoms]
 
 
 def _shared_homes(atoms: Sequence[Atom]) -> list[_Home]:
@@ -354,33 +289,29 @@ def _shared_homes(atoms: Sequence[Atom]) -> list[_Home]:
     small = [number for number, home in enumerate(homes) if packing.is_small(home.slot.type)]
     if small:
         layout = packing.layout_of([homes[number].slot.type for number in small])
-        slot = _Slot(layout.words, layout)
+        slot = Slot(layout.words, layout)
         for place, number in enumerate(small):
             homes[number] = _Home(slot, place)
     return homes
 
 
-def _slots(homes: Sequence[_Home]) -> list[_Slot]:
+def _slots(homes: Sequence[_Home]) -> list[Slot]:
     return [home.slot for home in homes]
 
 
-def _taken(held: _Held, source: Any) -> Any:
+def _taken(held: Held, source: Any) -> Any:
     if not isinstance(source, _Home):
         return source
     array, layout = held[source.slot], source.slot.layout
     return array if layout is None else layout.leaf(array, source.number)
 
 
-def _filled(slot: _Slot, values: list[Any]) -> jax.Array:
+def _filled(slot: Slot, values: list[Any]) -> jax.Array:
     if slot.layout is not None:
         return slot.layout.joined(values)
     # A weak type would make the pieces that read the slot compile again.
     is_weak = jax.typeof(values[0]).weak_type
     return jax.lax.convert_element_type(values[0], slot.type.dtype) if is_weak else values[0]
-
-
-def _zeros(like: jax.ShapeDtypeStruct) -> Any:
-    return (np if isinstance(like.dtype, np.dtype) else jnp).zeros(like.shape, like.dtype)
 
 
 def _padded(array: jax.Array, rows: int) -> jax.Array:

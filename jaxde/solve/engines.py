@@ -3,7 +3,7 @@
 import contextvars
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -125,18 +125,16 @@ class CompiledEngine:
         # With blocks every core is busy, so XLA is told not to split kernels among them.
         is_light = search.plan.largest_size * per_member < _LEAST_ELEMENTS_TO_SPLIT
         on_one_core = runs > 1 or batch_size is not None or is_light
-        is_apart, groups = len(devices) == 1 and not is_spread, search.groups()
+        groups, blocks = search.groups(), runs
         if in_study and batch_size is not None:
             # A study gives each core a cell, and does not repeat a call. Its choice ignores the
             # number of runs, so that adding runs does not change it.
             wide = batch_size if self.on_accelerator else _stepped_batch_size(search, batch_size)
             blocks = 1 if self.on_accelerator else math.ceil(_MOST_CPU_LANES / wide)
-            if is_apart := is_apart and suits_apart(
-                search.problem, len(groups), blocks * max_evals
-            ):
-                batch_size = math.ceil(runs / math.ceil(runs / wide))
-        else:
-            is_apart = is_apart and suits_apart(search.problem, len(groups), runs * max_evals)
+        is_apart = len(devices) == 1 and not is_spread
+        is_apart = is_apart and suits_apart(search.problem, len(groups), blocks * max_evals)
+        if is_apart and in_study and batch_size is not None:
+            batch_size = math.ceil(runs / math.ceil(runs / wide))
         self._stepwise = stepwise
         if batch_size is None:
             share = math.ceil(runs / (len(devices) * self.threads))
@@ -167,27 +165,9 @@ class CompiledEngine:
         self._search = search.replace(problem=described(search.problem)) if is_apart else search
         self._looping = self._search.replace(plan=search.plan.for_loop())
         self._compilations = Compilations(1 if is_spread else usable_cores())
-        on_cpu = not self.on_accelerator
-        options = ON_ONE_CORE * on_one_core * on_cpu
-        self._begin: Any
-        if is_apart:
-            answers = Answers(
-                search.problem, options + QUICKLY * on_cpu, batch_size, search.plan.largest_size
-            )
-            self._begin, self._advance, self._finish = (
-                Apart(function, answers, (ON_ONE_CORE + QUICKLY) * on_cpu)
-                for function in (_begin, _advance, _finish)
-            )
-            return
-        jit = functools.partial(kept_jit, problem=self._looping, static_argnums=0)
-        # A plan of several methods has many small kernels, and would wait too long for them.
-        self._begin = jit(_begin, compiler_options=compiler_options(QUICKLY * on_cpu))
-        self._advance = jit(
-            _advance,
-            compiler_options=compiler_options(options + QUICKLY * search.plan.has_parts * on_cpu),
-            donate_argnames=("block",) * self.on_accelerator,
+        self._begin, self._advance, self._finish = (
+            self._apart(search, batch_size, on_one_core) if is_apart else self._fused(on_one_core)
         )
-        self._finish = jit(_finish)
 
     def begin(self, setup: Setup, numbers: np.ndarray | None) -> Run:
         settings = Settings.current()
@@ -221,6 +201,27 @@ class CompiledEngine:
     def close(self) -> None:
         """End the work in the background."""
         self._compilations.close()
+
+    def _apart(self, search: Search, lanes: int, on_one_core: bool) -> Sequence[Any]:
+        """`_begin`, `_advance` and `_finish`, compiled without the problem's functions."""
+        on_cpu = not self.on_accelerator
+        options = (ON_ONE_CORE * on_one_core + QUICKLY) * on_cpu
+        answers = Answers(search.problem, options, lanes, search.plan.largest_size)
+        options = (ON_ONE_CORE + QUICKLY) * on_cpu
+        return [Apart(function, answers, options) for function in (_begin, _advance, _finish)]
+
+    def _fused(self, on_one_core: bool) -> Sequence[Any]:
+        """`_begin`, `_advance` and `_finish`, compiled with the problem's functions."""
+        on_cpu = not self.on_accelerator
+        # A plan of several methods has many small kernels, and would wait too long for them.
+        options = (ON_ONE_CORE * on_one_core + QUICKLY * self._looping.plan.has_parts) * on_cpu
+        jit = functools.partial(kept_jit, problem=self._looping, static_argnums=0)
+        donated = ("block",) * self.on_accelerator
+        return [
+            jit(_begin, compiler_options=compiler_options(QUICKLY * on_cpu)),
+            jit(_advance, compiler_options=compiler_options(options), donate_argnames=donated),
+            jit(_finish),
+        ]
 
     def _blockwise(self, function: Callable[[Search, Any], Run], lanes: State | Run) -> Run:
         """Apply a function to all runs, of which an accelerator holds one block at a time."""
