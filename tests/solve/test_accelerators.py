@@ -189,6 +189,7 @@ def test_a_second_ctrl_c_waits_for_the_donated_block(monkeypatch):
     np.testing.assert_allclose(result.fun, (result.x**2).sum(axis=1))
 
 
+@pytest.mark.slow
 def test_host_runs_and_callbacks_leave_the_accelerator_alone():
     """The second CPU device passes for an accelerator that the user has made the default."""
     code = """

@@ -126,6 +126,7 @@ def test_a_callback_s_stray_return_value_is_not_silent():
     assert solve(callback=lambda result: [], max_evals=50).nfev == 50
 
 
+@pytest.mark.slow
 def test_jax_s_checks_for_nan_and_infinity_do_not_mistake_unused_rows(tmp_path):
     shrinking = {"algorithm": jaxde.LSHADE(10), "constraints": lambda x: x[0] - 2}
     with jax.debug_nans(True), jax.debug_infs(True):
@@ -143,6 +144,7 @@ def test_jax_s_check_for_nan_still_sees_into_a_host_objective():
         solve(jaxde.host_objective(lambda x: jnp.sqrt(x[0])))
 
 
+@pytest.mark.slow
 def test_scoped_settings_reach_executors_callbacks_and_the_pool():
     code = """
 import jax, jax.numpy as jnp, jaxde, numpy as np
