@@ -42,7 +42,8 @@ def drive(runs: Runs, control: Control, origin: Origin | None) -> Result:
                 runs.search, count, budget, runs.batch_size, stepwise, control.in_study
             )
             stack.callback(engine.close)
-            if _fill(runs, pool := pool_for(engine, count, stepwise), engine):
+            pool = pool_for(engine, count, stepwise, runs.search.rules.can_end_early)
+            if _fill(runs, pool, engine):
                 return _Driver(runs, control, origin, pool, engine).result()
     control.refuse_in_a_trace()
     # A host objective's arguments may be objects that jit cannot take.

@@ -29,7 +29,7 @@ from jaxde.solve.memory import runs_that_fit
 
 # Coordinates in a block. On a CPU the block must stay in a core's cache; a sequential generation
 # touches a few rows at a time, so it can take more. An accelerator wants one wide batch.
-_CPU_BLOCK, _CPU_SEQUENTIAL_BLOCK, _ACCELERATOR_BLOCK = 2**14, 2**17, 2**26
+_CPU_BLOCK, _CPU_SEQUENTIAL_BLOCK, _ACCELERATOR_BLOCK = 2**14, 2**17, 2**29
 _MOST_CPU_LANES, _WIDER_IF_APART = 32, 4
 # Array elements per generation of a block. Below the first, an accelerator waits for its launches
 # however few lanes are left. Above the second, a read by the host costs little beside it.

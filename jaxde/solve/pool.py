@@ -22,7 +22,8 @@ from jaxde.solve.stopping import Status
 
 _PADDING = -1
 # Iterations between two retirements from wide blocks: at least this many, or a share of all so far.
-_LEAST_STRETCH, _STRETCH_SHARE = 64, 1 / 8
+# If none can retire, the stretches only let the blocks take turns.
+_LEAST_STRETCH, _STRETCH_SHARE, _SHARE_WITHOUT_RETIRING = 64, 1 / 8, 16
 
 
 @dataclasses.dataclass
@@ -155,8 +156,10 @@ class WidePool(Pool):
     take turns to get that far, and those that wait are kept in host memory.
     """
 
-    def __init__(self, engine: CompiledEngine, size: int, stepwise: bool) -> None:
+    def __init__(self, engine: CompiledEngine, size: int, stepwise: bool, retiring: bool) -> None:
         super().__init__(engine, size)
+        retiring = retiring and (len(engine.widths) > 1 or size > engine.width)
+        self._share = _STRETCH_SHARE if retiring else _SHARE_WITHOUT_RETIRING
         self._stepwise, self._steps, self._stretch = stepwise, 0, _LEAST_STRETCH
 
     def add(self, positions: np.ndarray, run: Run) -> None:
@@ -190,7 +193,7 @@ class WidePool(Pool):
         if self._unfinished():
             return len(running)
         self._steps += self._stretch
-        self._stretch = _LEAST_STRETCH * max(int(_STRETCH_SHARE * self._steps / _LEAST_STRETCH), 1)
+        self._stretch = _LEAST_STRETCH * max(int(self._share * self._steps / _LEAST_STRETCH), 1)
         for block in self._blocks:
             block.steps = 0
         widths = self._engine.widths
@@ -212,8 +215,11 @@ class WidePool(Pool):
                 block.run = jax.tree.map(np.array, block.run)
 
 
-def pool_for(engine: CompiledEngine, size: int, stepwise: bool) -> Pool:
-    """The pool for `size` runs. If `stepwise`, each round must move all of them."""
+def pool_for(engine: CompiledEngine, size: int, stepwise: bool, retiring: bool) -> Pool:
+    """The pool for `size` runs, of which some may end early if `retiring`.
+
+    If `stepwise`, each round must move all of them.
+    """
     if engine.is_wide:
-        return WidePool(engine, size, stepwise)
+        return WidePool(engine, size, stepwise, retiring)
     return Pool(engine, size)

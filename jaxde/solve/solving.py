@@ -25,6 +25,7 @@ from jaxde.solve.devices import host_device, usable_devices
 from jaxde.solve.driver import drive, is_tracing, summary
 from jaxde.solve.kept import kept_jit
 from jaxde.solve.origin import Origin
+from jaxde.solve.placement import in_host_memory, quicker_cpu
 from jaxde.solve.precision import asked_for, precise_runs
 from jaxde.solve.rechecking import require_same_problem
 from jaxde.solve.request import Runs, checked_runs, chosen_algorithm, holds_other_runs
@@ -96,6 +97,9 @@ def solve(
             if origin is not None and not is_traced(request):
                 settings = control.settings.changes_from(Settings.current())
                 require_same_problem(request, state, origin, control.checkpoint, settings)
+                if not control.in_study and (cpu := quicker_cpu(request)) is not None:
+                    stack.enter_context(search_settings(device=cpu))
+                    request = in_host_memory(request)
             result = differentiable(lambda runs: drive(runs, control, origin), request)
             if problem.constraints and problem.n_objectives == 1 and not problem.on_host:
                 result = _with_violations(result, request.search.problem)

@@ -5,6 +5,7 @@ All problems share each step of the search, and each evaluates its own share of 
 
 import functools
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -13,8 +14,10 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxde._core.random import run_keys
+from jaxde._core.settings import Settings
 from jaxde._jax.calls import InseparableError
 from jaxde.solve.apart import Answers, Apart, Task, described, is_separable
+from jaxde.solve.devices import usable_cores
 from jaxde.solve.loop import Run, Search, Setup, running_phases
 from jaxde.solve.request import Runs
 from jaxde.solve.result import Result
@@ -33,10 +36,16 @@ def solve_together(requests: list[Runs]) -> list[Result]:
     problems = [jax.device_put(runs.search.problem) for runs in requests]
     answers = [Answers(problem, (), len(numbers), members) for problem in problems]
     searches = [runs.search.replace(problem=described(runs.search.problem)) for runs in requests]
-    begun = [
-        Apart(_begin, own, ())(None, search, runs.setup, run_keys(runs.setup.key, numbers))
-        for runs, search, own in zip(requests, searches, answers, strict=True)
-    ]
+    settings = Settings.current()
+
+    def begin(runs: Runs, search: Search, own: Answers) -> Any:
+        with settings.applied():
+            keys = run_keys(runs.setup.key, numbers)
+            return Apart(_begin, own, ())(None, search, runs.setup, keys)
+
+    # This compiles each problem's functions, which takes longer than all the runs do.
+    with ThreadPoolExecutor(usable_cores()) as executor:
+        begun = list(executor.map(begin, requests, searches, answers))
     looping = jax.device_put(_stacked([s.replace(plan=s.plan.for_loop()) for s in searches]))
     block, advance = _stacked(begun), Apart(_advance, _Shared(answers), ())
     while phases := running_phases(block):

@@ -214,14 +214,15 @@ def _outcome(result: jaxde.Result) -> list[bytes]:
     return [np.asarray(array).tobytes() for array in arrays]
 
 
-def _outcome_of(name: str, search: Search, x64: bool) -> list[bytes]:
+def _outcome_of(name: str, search: Search, x64: bool, device: str | None) -> list[bytes]:
     jax.config.update("jax_enable_x64", x64)
+    jax.config.update("jax_default_device", device)
     return _outcome(search.solve(name))
 
 
 def two_processes(name: str, search: Search) -> str:
     """Each process tunes its kernels anew, and may choose others that round differently."""
-    task = name, search, jax.config.jax_enable_x64
+    task = name, search, jax.config.jax_enable_x64, jax.default_device.value
     same = _outcome_of(*task) == in_new_process(_outcome_of, *task)
     require(same, "The same key gives other runs in another process.")
     return "The runs end in the same bits."

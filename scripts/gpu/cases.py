@@ -35,7 +35,7 @@ class Case:
 
     Attributes:
         dtype: JAX's x64 setting is on for "float64".
-        on_cpu: Whether the process is kept from seeing the GPU.
+        device: With "cpu" the process does not see the GPU, and with None jaxde may choose.
         labels: They go into the record, where they tell the report what was timed.
     """
 
@@ -43,7 +43,7 @@ class Case:
     function: Callable[..., str | dict]
     args: tuple = ()
     dtype: str = "float64"
-    on_cpu: bool = False
+    device: str | None = "gpu"
     labels: dict = dataclasses.field(default_factory=dict)
 
     def record(self, status: str, detail: str, seconds: float = 0, **more: object) -> dict:
@@ -122,8 +122,10 @@ def _work(case: Case, folder: str, seconds: float) -> None:
         os.dup2(log, stream)
     os.environ["TORCHINDUCTOR_CACHE_DIR"] = folder
     jax.config.update("jax_enable_x64", case.dtype == "float64")
-    if case.on_cpu:
+    if case.device == "cpu":
         jax.config.update("jax_platforms", "cpu")
+    elif jax.config.jax_platforms != "cpu":
+        jax.config.update("jax_default_device", case.device)
     try:
         found = case.function(*case.args)
         outcome = {"status": "ok", "detail": ""}

@@ -113,7 +113,8 @@ def timings(sizes: Sizes) -> dict[str, list[Case]]:
     def timed(workload: str, contender: str, dtype: str, function: Callable, *args: object) -> Case:
         labels = {"workload": workload, "contender": contender}
         name = f"{workload}, {dtype}, {contender}"
-        return Case(name, function, args, dtype, contender == "CPU", labels)
+        device = {"CPU": "cpu", "default": None}.get(contender, "gpu")
+        return Case(name, function, args, dtype, device, labels)
 
     def on_both(workload: str, function: Callable, *args: object, dtypes=DTYPES) -> list[Case]:
         return [
@@ -140,7 +141,11 @@ def timings(sizes: Sizes) -> dict[str, list[Case]]:
             *(timed(widest, "CPU", dtype, times.shortened, wide) for dtype in DTYPES),
         ],
         "grid": on_both("a grid of initializers", times.grid, usual[0], sizes.most),
-        "lone": on_both("a lone default run", times.workload, sizes.lone),
+        "lone": [
+            timed("a lone default run", contender, dtype, times.workload, sizes.lone)
+            for contender in ("default", "CPU", "GPU")
+            for dtype in DTYPES
+        ],
         "fits": on_both(f"{sizes.fits.runs:,} fits under vmap", times.fits, sizes.fits),
         **{
             f"cec-{dtype}": on_both(

@@ -190,6 +190,36 @@ def test_a_second_ctrl_c_waits_for_the_donated_block(monkeypatch):
 
 
 @pytest.mark.slow
+def test_a_light_search_runs_on_the_cpu_unless_the_user_has_chosen_a_device():
+    """The first CPU device passes for an accelerator, and the second for the CPU."""
+    code = """
+import jax, jax.numpy as jnp, jaxde
+from jaxde.solve import engines, placement
+card, cpu = jax.devices()
+placement.host_device, advance, used = lambda: cpu, engines.CompiledEngine.advance, []
+def watched(*arguments):
+    block = advance(*arguments)
+    used.extend(block.state.members.x.devices())
+    return block
+engines.CompiledEngine.advance = watched
+def solve(data, **options):
+    options = dict(algorithm=jaxde.DE(20), max_evals=2000, key=jax.random.key(0)) | options
+    result = jaxde.minimize(lambda x: jnp.mean((x[0] - data) ** 2), [(0, 5)], **options)
+    assert abs(result.x[0] - 2) < 1e-6 and result.x.devices() == {card}
+    print({card: "card", cpu: "cpu"}[used[-1]])
+    return result
+light = jnp.full(3, 2.0)
+solve(light, state=solve(light).state, max_evals=2100)
+solve(jnp.full(20_000, 2.0))
+solve(jax.device_put(light, card))
+with jax.default_device(card):
+    solve(light)
+"""
+    used = run_python(code, JAX_NUM_CPU_DEVICES="2", JAX_ENABLE_X64="1").split()
+    assert used == ["cpu", "cpu", "card", "card", "card"]
+
+
+@pytest.mark.slow
 def test_host_runs_and_callbacks_leave_the_accelerator_alone():
     """The second CPU device passes for an accelerator that the user has made the default."""
     code = """
