@@ -121,7 +121,7 @@ def test_a_suite_is_held_to_its_reference_values_or_skipped(gpu, monkeypatch, tm
         ("w1", {"GPU": {}, "CPU": {"later": 50}}, "not measured"),
         ("wide", {"GPU": {"generation": 3, "memory": 2}}, "met"),
         ("wide", {"GPU": {"generation": 5, "memory": 2}}, "**missed**"),
-        ("lone", {"GPU": {}, "CPU": {"later": 0.9}}, "**missed**"),
+        ("lone", {"default": {}, "CPU": {"later": 0.9}}, "**missed**"),
         ("cec-float32", {"GPU": {"first": 121}}, "**missed**"),
     ],
 )

@@ -9,6 +9,7 @@ from race import verdict
 
 _GOAL_OVER_PEERS, _BAR_OVER_PEERS = 10, 3
 _MOST_MEMORY_PASSES, _MOST_STUDY_SECONDS = 2, 120
+_NAMES = {"GPU": "jaxde on the GPU", "CPU": "jaxde on the CPU", "default": "jaxde, left to choose"}
 _REHEARSAL = (
     '**This is a rehearsal at toy sizes, in which "the GPU" was the CPU too.** '
     "Its times and its verdicts on the goals mean nothing."
@@ -100,11 +101,11 @@ def _groups(records: list[dict]) -> dict[tuple[str, str, str], dict[str, dict]]:
     return groups
 
 
-def _slower(group: dict[str, dict], contender: str) -> float | None:
-    """How many times as long a contender's later calls take as jaxde's on the GPU."""
-    ours, theirs = group.get("GPU", {}), group.get(contender, {})
-    if ours.get("later") and theirs.get("later"):
-        return theirs["later"] / theirs.get("share", 1) / ours["later"]
+def _slower(group: dict[str, dict], contender: str, ours: str = "GPU") -> float | None:
+    """How many times as long a contender's later calls take as jaxde's."""
+    own, theirs = group.get(ours, {}), group.get(contender, {})
+    if own.get("later") and theirs.get("later"):
+        return theirs["later"] / theirs.get("share", 1) / own["later"]
     return None
 
 
@@ -115,7 +116,7 @@ def _number(value: float | None) -> str:
 def _times(records: list[dict]) -> Iterator[tuple]:
     for (_, workload, dtype), group in _groups(records).items():
         for contender, figures in group.items():
-            name = f"jaxde on the {contender}" if contender in ("GPU", "CPU") else contender
+            name = _NAMES.get(contender, contender)
             if "share" in figures:
                 name += f", for {figures['share']:.0%} of the generations"
             slower = None if contender == "GPU" else _slower(group, contender)
@@ -136,7 +137,7 @@ def goals(records: list[dict]) -> Iterator[tuple[str, str, str, str]]:
                 judged = f"{_number(passes)} passes", verdict(0 < passes <= _MOST_MEMORY_PASSES)
         elif part == "lone":
             goal = "is not slower than on the CPU"
-            if ratio := _slower(group, "CPU"):
+            if ratio := _slower(group, "CPU", ours="default"):
                 judged = f"{_number(ratio)} times as fast", verdict(ratio >= 1)
         elif part.startswith("cec"):
             goal = f"takes under {_MOST_STUDY_SECONDS} s, compiling included"
