@@ -209,7 +209,7 @@ class CMAES(Method):
             advice = quadratic_model.advise(jnp.linalg.solve(gaussian.factor, steps.T).T, values)
             gaussian = gaussian.replace(factor=gaussian.factor @ advice.stretch)
             model = Model(recent, values, advice.step, advice.misfit)
-        most = _MOST_SIGMA if box.bounded else _MOST_UNBOUNDED_SIGMA
+        most = jnp.where(box.is_open | (not box.bounded), _MOST_UNBOUNDED_SIGMA, _MOST_SIGMA)
         return memory._replace(mean=mean, gaussian=gaussian.limited(most), model=model)
 
     def _first_memory(self, mean: Float[Array, " dim"], sigma: Float[Array, " dim"]) -> Memory:

@@ -96,7 +96,8 @@ class PSO(Algorithm):
     def propose(
         self, state: State, box: Box, rng: Sampler
     ) -> tuple[Float[Array, "n dim"], Float[Array, "n dim"]]:
-        (x, velocity), limit = state.memory, self.max_velocity * box.width[None]
+        x, velocity = state.memory
+        limit = self.max_velocity * box.width_at(x)
         own = rng.uniform(x.shape, x.dtype) * (state.members.x - x)
         shared = rng.uniform(x.shape, x.dtype) * (self._best_of_neighbors(state.members) - x)
         velocity = self.inertia * velocity + self.cognitive * own + self.social * shared

@@ -23,13 +23,14 @@ def fold(points: Float[Array, "n dim"], box: Box) -> Float[Array, "n dim"]:
     if not box.bounded:
         return points
     (lower, upper), side = box.limits(points), sides(box)[None]
-    # Distances from the lower and the upper vertex, which are `half` apart.
-    raw, half = (points - lower) / side + _MARGIN, 1 + 2 * _MARGIN
+    # Distances from the nearer vertex, which is `half` away from the other.
+    is_low, half = points - lower < upper - points, (upper - lower) / side + 2 * _MARGIN
+    raw = jnp.minimum(points - lower, upper - points) / side + _MARGIN
     up = jnp.abs(raw - 2 * half * jnp.round(raw / (2 * half)))
     distance = jnp.minimum(up, half - up)
     inset = jnp.where(distance < 2 * _MARGIN, distance**2 / (4 * _MARGIN), distance - _MARGIN)
-    folded = jnp.where(up < half / 2, lower + side * inset, upper - side * inset)
-    return box.clip(jnp.where((raw > 2 * _MARGIN) & (raw < 1), points, folded))
+    folded = jnp.where((up < half / 2) == is_low, lower + side * inset, upper - side * inset)
+    return box.clip(jnp.where(raw > 2 * _MARGIN, points, folded))
 
 
 def overshoot(points: Float[Array, "n dim"], box: Box) -> Float[Array, "n dim"]:

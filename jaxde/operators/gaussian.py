@@ -165,7 +165,7 @@ class Gaussian(Node):
         rate = jnp.where(free > 0, 1 / jnp.maximum((2 / free - 2) ** 2, 1), 0)
         return rate * (signal - signal.mean()) / 2
 
-    def limited(self, most: float) -> "Gaussian":
+    def limited(self, most: ArrayLike) -> "Gaussian":
         """Keep each coordinate's deviation below `most`, and its square above underflow."""
         least, deviations = 1e3 * math.sqrt(jnp.finfo(self.factor.dtype).tiny), self.deviations
         scale = jnp.clip(deviations, least, most) / jnp.maximum(deviations, least / 1e3)

@@ -23,7 +23,7 @@ def centroid(x: jax.Array, alive: jax.Array | None = None) -> jax.Array:
 
 def opposite(x: jax.Array, span: Box) -> jax.Array:
     """lower + upper - x."""
-    lower, upper = span.limits(x)
+    lower, upper = span.inner.limits(x)
     return lower + (upper - x)
 
 
@@ -35,7 +35,7 @@ def quasi_opposite(rng: Sampler, x: jax.Array, span: Box) -> jax.Array:
 
 def generalized_opposite(rng: Sampler, x: jax.Array, span: Box, box: Box) -> jax.Array:
     """k (lower + upper) - x with one uniform k. What leaves the box is redrawn in the span."""
-    mirrored = rng.uniform((), x.dtype) * (span.lower + span.upper)[None] - x
+    mirrored = rng.uniform((), x.dtype) * (span.inner.lower + span.inner.upper)[None] - x
     if not box.bounded:
         return mirrored
     return jnp.where(box.outside(mirrored), span.at(rng.uniform(x.shape, x.dtype)), mirrored)

@@ -89,6 +89,7 @@ class Visited(Node):
 
     def sample_elsewhere(self, rng: Sampler, box: Box, rows: int) -> Float[Array, "rows dim"]:
         """Uniform points outside the intervals. A coordinate with no room left is unrestricted."""
+        box = box.inner
         # Sorted on their own, the k-th upper end and the next lower end enclose the k-th gap.
         ends = jnp.sort(jnp.clip(self.ends, *box.limits(self.ends)), axis=0, stable=False)
         starts = jnp.concatenate([box.lower[None], ends[:, 1]])
