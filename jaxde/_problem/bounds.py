@@ -2,7 +2,7 @@
 
 import dataclasses
 import numbers
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +13,15 @@ from jaxde._core.pytree import Node, array_module, is_traced, static
 from jaxde._problem.labels import by_name, is_pandas
 from jaxde._problem.layout import Layout, as_arrays
 from jaxde._problem.outputs import Numbers
-from jaxde._problem.pairs import USAGE, limits_of_pairs
+from jaxde._problem.pairs import USAGE, filled, limits_of_pairs
 from jaxde._problem.variables import coordinates_of, holds_variables, is_variable
+
+
+class Guess(NamedTuple):
+    """For each coordinate, where the search starts and how large the variable seems to be."""
+
+    point: Numbers
+    scale: Numbers
 
 
 class Bounds(Node):
@@ -25,7 +32,8 @@ class Bounds(Node):
     Arrays of float32 make the search float32.
 
     Args:
-        lower: The least value of each variable. One number stands for all of them.
+        lower: The least value of each variable. One number stands for all of them. None or
+            infinity means that there is no limit, and the search then needs `x0`.
         upper: The greatest value, likewise.
         log: Which variables to search on a logarithmic scale: one boolean, or one per variable.
 
@@ -42,19 +50,16 @@ class Bounds(Node):
     # What to add to each limit, once rounded to float32, to bring it back inside the range. It
     # must travel along, since jit rounds the limits before any traced code can see them.
     _inset: Any = dataclasses.field(default=None, init=False, repr=False, compare=False)
+    # It is None if every limit is finite.
+    guess: Guess | None = dataclasses.field(default=None, init=False, repr=False, compare=False)
 
     def __init__(self, lower: Any, upper: Any, *, log: Any = False) -> None:
-        if lower is None or upper is None:
-            raise ValueError("Bounds needs both lower and upper limits, but one is None.")
+        lower, upper = filled(lower, upper)
         if holds_variables((lower, upper)):
             raise TypeError("Pass named variables in place of bounds, without jaxde.Bounds.")
         arrays = as_arrays(lower, "lower"), as_arrays(upper, "upper")
         layout = max(map(Layout.of, arrays), key=_detail).of_limits(lower, upper)
-        for leaf in jax.tree.leaves(arrays):
-            is_complex = hasattr(leaf, "dtype") and np.iscomplexobj(leaf)
-            is_plain = isinstance(leaf, int | float | np.generic)
-            if is_complex or (isinstance(leaf, numbers.Number) and not is_plain):
-                raise TypeError(f"The limits must be ints, floats or arrays of them, not {leaf!r}.")
+        _require_real("The limits", arrays)
         self._fill(layout, lower, upper, log, _float_dtype(arrays))
 
     def _fill(self, layout: Layout, lower: Any, upper: Any, log: Any, dtype: DTypeLike) -> None:
@@ -73,15 +78,42 @@ class Bounds(Node):
 
     def __post_init__(self) -> None:
         inset = _float32_inset(self.flat_lower, self.flat_upper)
-        self._set(_inset=inset.astype(self.flat_lower.dtype))
+        self._set(_inset=inset.astype(self.flat_lower.dtype), guess=None)
+        limits = self.flat_lower, self.flat_upper
+        if any(not is_traced(limit) and np.isinf(limit).any() for limit in limits):
+            self._set(guess=Guess(np.zeros(self.dim), np.ones(self.dim)))
         if is_traced(self):
             return
         lower, upper = np.asarray(self.flat_lower), np.asarray(self.flat_upper)
         with np.errstate(over="ignore", invalid="ignore"):
-            self.require(np.isfinite(upper - lower), "must be finite, and so must their distance")
+            is_open = (lower == -np.inf) | (upper == np.inf)
+            self.require((lower < np.inf) & (upper > -np.inf), "must hold a finite number")
+            self.require(is_open | np.isfinite(upper - lower), "must have a finite distance")
         self.require(lower <= upper, "must be in the order (min, max)")
         if self.log is not None:
             self.require(~np.asarray(self.log) | (lower > 0), "must be positive on a log scale")
+
+    @property
+    def is_open(self) -> bool:
+        """Whether a limit is missing."""
+        return self.guess is not None
+
+    def missing_start(self) -> ValueError:
+        """The error for a search that has neither all limits nor a point to start from."""
+        ends = (end for end in (self.flat_lower, self.flat_upper) if not is_traced(end))
+        places = [int(place) for end in ends for place in np.flatnonzero(np.isinf(end)) % self.dim]
+        name = "a variable"
+        if places:
+            name = f"coordinate {min(places)}, {self.layout.describe(min(places))},"
+        return ValueError(
+            f"The bounds of {name} are not finite, so the search needs a guess to start from. "
+            "Give x0=, also when going on from a state, or give finite bounds."
+        )
+
+    def require_finite(self) -> None:
+        """Raise if a limit is missing, for uses that have no `x0`."""
+        if self.is_open:
+            self.require(np.isfinite(self.flat_upper - self.flat_lower), "must be finite")
 
     def require(self, valid: Any, rule: str, advice: str = "") -> None:
         """Raise an error that names the first coordinate where `valid` is false."""
@@ -127,7 +159,10 @@ def as_bounds(bounds: Any) -> Bounds:
         ends = bounds.lb, bounds.ub
         return Bounds(*(end if is_pandas(end) else np.atleast_1d(end) for end in ends))
     if bounds is None:
-        raise ValueError(f"bounds is missing: every coordinate needs a range. Give {USAGE}.")
+        raise ValueError(
+            f"bounds is missing. Give {USAGE}. To search without bounds, give minimize a guess to "
+            "start from, as x0=."
+        )
     if isinstance(bounds, zip):
         bounds = list(bounds)
     if is_pandas(bounds) and bounds.ndim == 1 and holds_variables(bounds.tolist()):
@@ -135,6 +170,25 @@ def as_bounds(bounds: Any) -> Bounds:
     if holds_variables(bounds):
         return _from_variables(bounds)
     return Bounds(*limits_of_pairs(bounds))
+
+
+def bounds_like(x0: Any, lower: Any, upper: Any, log: Any = False) -> Bounds:
+    """The same limits for every number in a point."""
+    arrays = as_arrays(x0, "x0")
+    _require_real("x0", arrays)
+    if (layout := Layout.of(arrays).of_limits(x0)).size == 0:
+        raise ValueError(f"x0 needs at least one number to vary, but it is {x0!r}.")
+    bounds = object.__new__(Bounds)
+    bounds._fill(layout, *filled(lower, upper), log, _float_dtype((lower, upper)))
+    return bounds
+
+
+def _require_real(name: str, arrays: Any) -> None:
+    for leaf in jax.tree.leaves(arrays):
+        is_complex = hasattr(leaf, "dtype") and np.iscomplexobj(leaf)
+        is_plain = isinstance(leaf, int | float | np.generic)
+        if is_complex or (isinstance(leaf, numbers.Number) and not is_plain):
+            raise TypeError(f"{name} must be ints, floats or arrays of them, not {leaf!r}.")
 
 
 def _from_variables(tree: Any) -> Bounds:

@@ -110,6 +110,21 @@ class Layout:
         vars(layout).update(keeps_order=_keeps_order(limits))
         return layout
 
+    def stretched_to(self, point: Any) -> tuple["Layout", Int[np.ndarray, " size"]]:
+        """A copy whose single numbers have the shapes in a point; and each coordinate's source."""
+        kinds = self.kinds or (None,) * len(self.shapes)
+        point = self._matched("x0", point) if self.kinds else as_arrays(point, "x0")
+        leaves: Any = self._leaves("x0", point) if () in self.shapes else self.shapes
+        shapes, sources = [], []
+        for leaf, shape, kind, where in zip(leaves, self.shapes, kinds, self.slices, strict=True):
+            stretches = shape == () and not isinstance(kind, ChoiceKind)
+            shapes.append(np.shape(leaf) if stretches else shape)
+            copies = np.size(leaf) if stretches else 1
+            sources.append(np.arange(where.start, where.stop).repeat(copies))
+        layout = dataclasses.replace(self, shapes=tuple(shapes))
+        vars(layout).update(keeps_order=self.keeps_order, written=self.written, labels=self.labels)
+        return layout, np.concatenate(sources)
+
     @functools.cached_property
     def size(self) -> int:
         """The length of the flat vector."""
@@ -127,7 +142,7 @@ class Layout:
         if all(kind in (None, Kind()) for kind in self.kinds):
             return None
         mask = np.zeros(self.size, bool)
-        for kind, where in zip(self.kinds, self._slices, strict=True):
+        for kind, where in zip(self.kinds, self.slices, strict=True):
             mask[where] = kind != Kind()
         return mask
 
@@ -226,9 +241,14 @@ class Layout:
         """Put one number per coordinate into the structure, whatever the kinds."""
         return self._built(self._pieces(flat))
 
+    def flags(self, flat: Any) -> Any:
+        """`arrange` for booleans, of which a choice gets one."""
+        pairs = itertools.zip_longest(self._pieces(flat), self.kinds)
+        return self._built([p.any(axis=-1) if isinstance(k, ChoiceKind) else p for p, k in pairs])
+
     def describe(self, index: int) -> str:
         """Name a coordinate of the flat vector as the user would: x[3], x['w'][0, 1]."""
-        leaves = zip(_paths(self.treedef), self.shapes, self._slices, strict=True)
+        leaves = zip(_paths(self.treedef), self.shapes, self.slices, strict=True)
         for path, shape, where in leaves:
             if shape is not None and index < where.stop:
                 within = [int(i) for i in np.unravel_index(index - where.start, shape)]
@@ -236,19 +256,20 @@ class Layout:
         raise IndexError(index)
 
     @functools.cached_property
-    def _slices(self) -> list[slice]:
+    def slices(self) -> list[slice]:
+        """The coordinates of each leaf."""
         sizes = [0 if shape is None else math.prod(shape) for shape in self.shapes]
         ends = itertools.accumulate(sizes)
         return [slice(end - size, end) for size, end in zip(sizes, ends, strict=True)]
 
     def _slices_of(self, kind: type[Kind]) -> list[slice]:
-        pairs = zip(self.kinds, self._slices, strict=False)
+        pairs = zip(self.kinds, self.slices, strict=False)
         return [where for each, where in pairs if type(each) is kind]
 
     def _pieces(self, flat: Any) -> list[Any]:
         if self.is_vector:
             return [flat]
-        parts = zip(self.shapes, self._slices, self.constants, strict=True)
+        parts = zip(self.shapes, self.slices, self.constants, strict=True)
         return [
             constant if shape is None else flat[..., where].reshape(flat.shape[:-1] + shape)
             for shape, where, constant in parts

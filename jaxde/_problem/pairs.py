@@ -25,16 +25,36 @@ def limits_of_pairs(bounds: Any) -> tuple[Any, Any]:
         return _limits_of_table(bounds)
     if not isinstance(bounds, list | tuple | np.ndarray | jax.Array):
         raise TypeError(f"bounds must be {USAGE}, not {bounds!r}.")
+    if isinstance(bounds, np.ndarray) and bounds.dtype == object and bounds.ndim:
+        bounds = bounds.tolist()
+    rows = bounds
     if isinstance(bounds, list | tuple):
         for index, pair in enumerate(bounds):
             if not _is_pair(pair):
                 raise _no_pairs(f"coordinate {index} has {pair!r}", len(bounds))
-    pairs = array_module(bounds).asarray(bounds)
+        rows = [filled(*pair) for pair in bounds]
+        if is_traced(rows):  # Apart, a side without tracers still shows that it is infinite.
+            lower, upper = (array_module(side).asarray(side) for side in zip(*rows, strict=True))
+            return lower, upper
+    pairs = array_module(rows).asarray(rows)
     if pairs.ndim != 2 or pairs.shape[1] != 2:
         raise _no_pairs(f"its shape is {pairs.shape}", len(pairs) if pairs.ndim else 0)
     if len(pairs) == 2 and not is_traced(pairs) and pairs.dtype.kind in "iuf":
         _require_one_reading(bounds, pairs)
     return pairs[:, 0], pairs[:, 1]
+
+
+def filled(lower: Any, upper: Any) -> tuple[Any, Any]:
+    """Limits with infinity in place of None. Within a pytree, None is a part without variables."""
+
+    def fill(limit: Any, missing: float) -> Any:
+        if type(limit) in (list, tuple) and all(
+            each is None or np.isscalar(each) for each in limit
+        ):
+            return type(limit)(fill(each, missing) for each in limit)
+        return missing if limit is None else limit
+
+    return fill(lower, -np.inf), fill(upper, np.inf)
 
 
 def _require_one_reading(written: Any, pairs: np.ndarray) -> None:
@@ -82,5 +102,5 @@ def _limits_of_table(table: Any) -> tuple[Any, Any]:
 
 def _is_pair(pair: Any) -> bool:
     if isinstance(pair, list | tuple):
-        return len(pair) == 2 and not any(limit is None or isinstance(limit, str) for limit in pair)
+        return len(pair) == 2 and not any(isinstance(limit, str) for limit in pair)
     return np.shape(pair) == (2,)

@@ -26,7 +26,7 @@ def narrowed(bounds: Bounds, dtype: np.dtype) -> Bounds:
 
 
 def check_resolution(bounds: Bounds, whole: Bool[np.ndarray, " dim"], dtype: np.dtype) -> None:
-    """Raise if the search cannot reach the values between concrete bounds in this dtype."""
+    """Raise if the search cannot reach the values between finite, concrete bounds in this dtype."""
     lower, upper = np.asarray(bounds.flat_lower, float), np.asarray(bounds.flat_upper, float)
     log = np.zeros_like(whole) if bounds.log is None else np.asarray(bounds.log)
     info, size = np.finfo(dtype), np.maximum(np.abs(lower), np.abs(upper))

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxde._core import checks as check
-from jaxde._core.pytree import Node, is_traced, static
+from jaxde._core.pytree import Node, array_module, is_traced, static
 from jaxde._core.random import as_key
 from jaxde._problem.bounds import Bounds, as_bounds
 from jaxde._problem.callables import as_partial, held_args, host_part, release_constants
@@ -72,6 +72,8 @@ class Problem(Node):
     n_objectives: int | None = static(default=1, kw_only=True)
     name: str = static(default="", kw_only=True)
     traits: frozenset[str] = static(default=frozenset(), kw_only=True)
+    # `maximize` sets this, and the search then gets the objective's values negated.
+    maximizes: bool = field(default=False, init=False, repr=False, metadata={"static": True})
     _key_order: KeyOrder = field(
         default=KeyOrder(), init=False, repr=False, compare=False, metadata={"static": True}
     )
@@ -88,7 +90,7 @@ class Problem(Node):
             batched=check.flag("batched", self.batched),
             traits=frozenset(self.traits),
         )
-        self._set(_key_order=KeyOrder.of(self.args))
+        self._set(_key_order=KeyOrder.of(self.args), maximizes=self.maximizes)
         if not self.on_host:
             self._set(args=held_args(self.args))
         if self.optimum is not None:
@@ -197,7 +199,8 @@ class Problem(Node):
     def _converter(self, shape: tuple[int, ...]) -> Convert:
         """What checks and copies the objective's output for points with these leading axes."""
         if self.n_objectives == 1:
-            return functools.partial(objective_values, shape=shape)
+            convert = _negated_values if self.maximizes else objective_values
+            return functools.partial(convert, shape=shape)
         return functools.partial(objective_vectors, batch=shape, length=self.n_objectives)
 
     def _arguments(self, flat: Any, key: Any, args: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -217,6 +220,13 @@ class Problem(Node):
         chunks = jax.tree.map(lambda array: array[rows.reshape(-1, size)], (points, keys))
         values = jax.lax.map(lambda chunk: self._batch_values(*chunk), chunks)
         return values.reshape(-1, *values.shape[2:])[: len(points)]
+
+
+def _negated_values(output: object, shape: tuple[int, ...]) -> Any:
+    values = objective_values(output, shape)
+    # An unsigned integer would wrap around.
+    values = values if jnp.issubdtype(values.dtype, jnp.floating) else values.astype(float)
+    return array_module(values).asarray(0 - values)
 
 
 def written_args(problem: Problem) -> tuple[Any, ...]:

@@ -15,6 +15,14 @@ from jaxde._problem.precision import check_resolution
 
 Points = TypeVar("Points", bound=Numbers)
 
+# Where a bound is missing, in multiples of the variable's scale: how far from x0 most first points
+# lie, how far the others reach, and where the search ends, so that its numbers stay finite.
+_NEAR, _FAR, _HORIZON = 2.0, 3e4, 1e12
+# On a log scale, the factor within which most first points lie, and its power for the others.
+_NEAR_FACTOR, _FAR_POWER = 10.0, 5.0
+# A tiny x0 may stand for zero, so the others reach at least this far.
+_LEAST_FAR = 10.0
+
 
 class Space(Node):
     """Search coordinates: logarithms, reals that round to integers, and scores.
@@ -52,7 +60,18 @@ class Space(Node):
     @property
     def box(self) -> Box:
         """The limits of the search coordinates."""
-        lower, upper = (jnp.asarray(limit) for limit in self.allowed_range(self.dtype))
+        box = self._box_of(*self.allowed_range(self.dtype))
+        if not self.bounds.is_open:
+            return box
+        start = self._box_of(*self.start_range(self.dtype))
+        reach = jnp.maximum(_FAR / _NEAR, _LEAST_FAR / start.width)
+        if self.bounds.log is not None:
+            reach = jnp.where(self.bounds.log, _FAR_POWER, reach)
+        is_open = jnp.isinf(jnp.asarray(self.bounds.flat_upper - self.bounds.flat_lower))
+        return box.replace(start=start, reach=jnp.where(is_open, reach, 1).astype(box.dtype))
+
+    def _box_of(self, lower: Numbers, upper: Numbers) -> Box:
+        lower, upper = jnp.asarray(lower, self.dtype), jnp.asarray(upper, self.dtype)
         if self.integrality is not None:
             margin = jnp.where(self.integrality, 0.5, 0).astype(lower.dtype)
             lower, upper = lower - margin, upper + margin
@@ -63,7 +82,11 @@ class Space(Node):
         if not is_traced(self.bounds):
             known = self.integrality is not None and not is_traced(self.integrality)
             whole = np.asarray(self.integrality) if known else np.zeros(self.bounds.dim, bool)
-            check_resolution(self.bounds, whole, self.dtype)
+            bounds = self.bounds
+            if bounds.is_open:
+                lower, upper = self.unchecked(integrality=whole).start_range(float)
+                bounds = bounds.unchecked(flat_lower=lower, flat_upper=upper)
+            check_resolution(bounds, whole, self.dtype)
 
     def encode(self, x: Points) -> Points:
         """From flat values of the variables to search coordinates."""
@@ -97,9 +120,11 @@ class Space(Node):
 
     def seeds(self, x0: Any, size: int) -> Any:
         """Check a starting point or population, and return it as rows of search coordinates."""
-        if x0 is None:
-            return None
         bounds = self.bounds
+        if x0 is None:
+            if bounds.is_open:
+                raise bounds.missing_start()
+            return None
         rows = bounds.layout.flatten("x0", x0).reshape(-1, bounds.dim)
         rows = rows.astype(self.dtype if is_traced(rows) else bounds.flat_lower.dtype)
         if len(rows) > size:
@@ -121,6 +146,52 @@ class Space(Node):
     def allowed_range(self, dtype: DTypeLike) -> tuple[Numbers, Numbers]:
         """The least and the greatest value that each coordinate decodes to."""
         lower, upper = self.bounds.limits_in(dtype)
+        if self.bounds.is_open:
+            xp, (point, scale), info = array_module(self), self._guess(), np.finfo(dtype)
+            most: Any = float(info.max) / 8
+            if self.integrality is not None:
+                most = xp.where(self.integrality, 2.0**info.nmant, most)
+            horizon = _HORIZON * xp.minimum(xp.maximum(scale, 1), most / _HORIZON)
+            horizon = xp.maximum(horizon, xp.abs(point) + _NEAR * scale).astype(lower.dtype)
+            lower = xp.where(lower == -np.inf, -horizon, lower)
+            upper = xp.where(upper == np.inf, horizon, upper)
+        return self._whole_within(lower, upper)
+
+    def start_range(self, dtype: DTypeLike) -> tuple[Numbers, Numbers]:
+        """`allowed_range`, cut down to the surroundings of `x0` where a bound is missing."""
+        lower, upper = self.allowed_range(dtype)
+        if not self.bounds.is_open:
+            return lower, upper
+        xp, (point, scale) = array_module(self), self._guess()
+        low, high = point - _NEAR * scale, point + _NEAR * scale
+        if (log := self.bounds.log) is not None:
+            low = xp.where(log, point / _NEAR_FACTOR, low)
+            high = xp.where(log, point * _NEAR_FACTOR, high)
+        is_open = xp.isinf(self.bounds.flat_upper - self.bounds.flat_lower)
+        return self._whole_within(
+            xp.where(is_open, xp.maximum(low, lower), lower).astype(lower.dtype),
+            xp.where(is_open, xp.minimum(high, upper), upper).astype(lower.dtype),
+        )
+
+    def ranges_at(self, x: Numbers) -> Numbers:
+        """The range of each variable. It grows with one that is log-scaled or lacks a bound."""
+        xp = array_module((self, x))
+        lower, upper = (xp.broadcast_to(end, x.shape) for end in self.start_range(x.dtype))
+        ranges = xp.maximum(upper, x) - xp.minimum(lower, x)
+        if self.bounds.log is not None:
+            log = xp.broadcast_to(self.bounds.log, x.shape)
+            ranges = xp.where(log, x * (self._logarithms(upper) - self._logarithms(lower)), ranges)
+        return ranges
+
+    def _guess(self) -> tuple[Numbers, Numbers]:
+        xp, bounds = array_module(self), self.bounds
+        assert bounds.guess is not None
+        point = xp.clip(bounds.guess.point, bounds.flat_lower, bounds.flat_upper)
+        if self.integrality is None:
+            return point, bounds.guess.scale
+        return point, xp.maximum(bounds.guess.scale, xp.where(self.integrality, 1, 0))
+
+    def _whole_within(self, lower: Numbers, upper: Numbers) -> tuple[Numbers, Numbers]:
         if self.integrality is None:
             return lower, upper
         xp = array_module(self)

@@ -14,6 +14,7 @@ from jaxde._core.pytree import Node, is_traced, static
 from jaxde._problem.kinds import ChoiceKind, IntegerKind, Kind, PermutationKind
 from jaxde._problem.labels import Labels, aligned, labels_of
 from jaxde._problem.outputs import Numbers, real_array
+from jaxde._problem.pairs import filled
 
 
 class Coordinates(NamedTuple):
@@ -34,8 +35,8 @@ class Variable(Node, abc.ABC):
 
 
 class _Range(Variable):
-    lower: ArrayLike
-    upper: ArrayLike
+    lower: ArrayLike | None
+    upper: ArrayLike | None
     log: bool = static(default=False, kw_only=True)
     _labels: Labels = dataclasses.field(
         default=(), init=False, repr=False, metadata={"static": True}
@@ -43,9 +44,10 @@ class _Range(Variable):
 
     def __post_init__(self) -> None:
         name, labels = type(self).__name__, self._labels or labels_of(self.lower, self.upper)
+        given = filled(self.lower, self.upper)
         self._set(
-            lower=aligned(f"The lower limits of {name}", self.lower, labels),
-            upper=aligned(f"The upper limits of {name}", self.upper, labels),
+            lower=aligned(f"The lower limits of {name}", given[0], labels),
+            upper=aligned(f"The upper limits of {name}", given[1], labels),
             _labels=labels,
         )
         lower, upper = self._limits()
@@ -55,7 +57,7 @@ class _Range(Variable):
         if is_traced((lower, upper)):
             return
         rules = {
-            "finite limits": np.isfinite(lower) & np.isfinite(upper),
+            "a finite number within its limits": (lower < np.inf) & (upper > -np.inf),
             "lower <= upper": lower <= upper,
             "positive limits on a log scale": (lower > 0) | (not self.log),
         }
@@ -73,7 +75,7 @@ class Real(_Range):
 
     Attributes:
         lower: The least value. Arrays as limits make an array of variables.
-        upper: The greatest value.
+        upper: The greatest value. Either limit may be None, and the search then needs `x0`.
         log: Whether to search on a logarithmic scale, for a range of several orders of magnitude.
     """
 
@@ -173,7 +175,7 @@ def is_variable(node: object) -> bool:
     """Whether a node of a pytree describes one variable. A tuple (min, max) is a `Real`."""
     if type(node) is tuple and len(node) == 2:
         numeric = int | float | np.number | np.ndarray | jax.Array
-        return all(isinstance(limit, numeric) and np.ndim(limit) == 0 for limit in node)
+        return all(isinstance(limit, numeric) and np.ndim(limit) == 0 for limit in filled(*node))
     return isinstance(node, Variable)
 
 
@@ -189,7 +191,7 @@ def coordinates_of(leaf: Any, name: str) -> Coordinates | None:
         return leaf._coordinates()
     if is_variable(leaf):
         # Unchecked, so that the error of `Bounds` names the variable.
-        lower, upper = (real_array(f"{name} must be", limit) for limit in leaf)
+        lower, upper = (real_array(f"{name} must be", limit) for limit in filled(*leaf))
         return Coordinates(Kind(), lower, upper)
     if callable(leaf) and not isinstance(leaf, type):
         return None

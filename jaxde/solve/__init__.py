@@ -3,7 +3,7 @@
 from jaxde.solve.ask_tell import AskTell
 from jaxde.solve.engines import batch_size_for
 from jaxde.solve.front import Front
-from jaxde.solve.minimize import minimize
+from jaxde.solve.minimize import maximize, minimize
 from jaxde.solve.pareto import pareto
 from jaxde.solve.result import History, Result
 from jaxde.solve.saving import load_state, save_state
@@ -19,6 +19,7 @@ __all__ = [
     "Trial",
     "batch_size_for",
     "load_state",
+    "maximize",
     "minimize",
     "pareto",
     "save_state",

@@ -13,6 +13,7 @@ from jaxde._core.interruption import uninterrupted
 from jaxde._core.settings import search_settings
 from jaxde._core.state import State
 from jaxde._problem.evaluation import Scores
+from jaxde._problem.guess import bounds_for, with_guess
 from jaxde._problem.labels import aligned, labels_of
 from jaxde._problem.outputs import told_values
 from jaxde._problem.problem import Problem
@@ -20,7 +21,7 @@ from jaxde.algorithms import Optimizer
 from jaxde.solve.devices import host_device
 from jaxde.solve.evaluated import Evaluated
 from jaxde.solve.host import ELSEWHERE, assess
-from jaxde.solve.origin import Origin
+from jaxde.solve.origin import GOAL, Origin
 from jaxde.solve.precision import asked_for
 from jaxde.solve.request import checked_runs, chosen_algorithm
 from jaxde.solve.result import Result
@@ -42,7 +43,7 @@ class AskTell:
         algorithm: The method and its settings. The default is `Auto()`, without derivatives.
         max_evals: The most evaluations to make. The default is 10,000 per variable.
         target: Stop when a value is at most this.
-        x0: A point to put into the first population, or several along a leading axis.
+        x0: A point to start from, as for `minimize`. It is needed if a bound is missing.
         integrality: Which variables take only whole values, as booleans shaped like the bounds.
         constrained: Whether `tell` will also be given each point's constraint violation.
         xtol: Stop when the population spans at most this share of every variable's range.
@@ -65,7 +66,7 @@ class AskTell:
 
     def __init__(
         self,
-        bounds: Any,
+        bounds: Any = None,
         *,
         key: Any = 0,
         algorithm: Optimizer | None = None,
@@ -79,9 +80,12 @@ class AskTell:
         state: State | None = None,
     ) -> None:
         constraints = [ELSEWHERE] if check.flag("constrained", constrained) else []
-        self.problem = Problem(ELSEWHERE, bounds, integrality=integrality, constraints=constraints)
+        bounds = bounds_for(bounds, x0)
+        problem = Problem(ELSEWHERE, bounds, integrality=integrality, constraints=constraints)
+        self.problem, x0 = with_guess(problem, x0, resumes=state is not None)
         self.algorithm = chosen_algorithm(algorithm, state)
         self._origin = Origin.of(self.problem, chosen_algorithm(algorithm, None))
+        self._origin.add(**{GOAL: "the minimum"})
         before = None if state is None else state._origin
         if before is not None and (change := before.difference(self._origin, only_of_values=True)):
             raise ValueError(f"The state belongs to another problem: {change}.")

@@ -103,6 +103,7 @@ def _tangents(problem: Problem, changes: Changes, found: _Found, rows: int) -> _
         problem = conditions.problem
         fun = conditions.lagrangian(z, sides) + problem.bias
         error = fun - (0 if problem.optimum is None else problem.optimum)
+        fun = -fun if problem.maximizes else fun
         limited, (lower, upper) = conditions.limited(z[: len(x)]), conditions.limits()
         return x, fun, error, limited - jnp.where(upper - limited < limited - lower, upper, lower)
 

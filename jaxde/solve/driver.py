@@ -20,8 +20,9 @@ from jaxde.solve.loop import Run
 from jaxde.solve.origin import Origin
 from jaxde.solve.pool import Pool, pool_for
 from jaxde.solve.request import Runs
-from jaxde.solve.result import Result
+from jaxde.solve.result import Result, best_run
 from jaxde.solve.rounding import judged
+from jaxde.solve.signs import signed
 from jaxde.solve.stopping import Status
 
 
@@ -68,6 +69,7 @@ class _Driver:
         retiring = math.prod(runs.shape) > 1 and runs.search.rules.can_end_early
         try:
             if isinstance(pool, HostPool):
+                self.control.bar.spent = pool.spent
                 pool.begin()
             first = pool.first_values() if is_narrow and runs.resumed is None else None
             retiring = retiring and engine is not None and engine.width > 1
@@ -124,14 +126,11 @@ class _Driver:
     def _save(self) -> None:
         if self.control.checkpoint is None:
             return
-        saved = (
-            self.pool.to_save() if isinstance(self.pool, HostPool) else (self._so_far().state, {})
-        )
-        if saved is not None:
-            state, since = saved
-            self.control.checkpoint.save(
-                state.replace(planned_evals=self.runs.planned_evals), since
-            )
+        if not isinstance(self.pool, HostPool):
+            self.control.checkpoint.save(self._so_far().state, {})
+        elif (saved := self.pool.to_save()) is not None:
+            state = saved[0].replace(planned_evals=self.runs.planned_evals)
+            self.control.checkpoint.save(signed(self.runs.given, state), saved[1])
 
     def _report(self, block: Run) -> Result:
         runs = self.runs
@@ -142,6 +141,7 @@ class _Driver:
         state = result.state
         if isinstance(self.pool, HostPool) and not runs.shape:
             state = self.pool.lone_state().replace(planned_evals=runs.planned_evals)
+            state = signed(runs.given, state)
         return result.replace(state=state.with_origin(self.origin))
 
 
@@ -150,10 +150,7 @@ def summary(result: Result) -> str:
     spent = f"{int(np.sum(result.nfev)):,} evaluations"
     if result.state.members.objectives is not None:
         return f"The search for the front had made {spent}."
-    failed = np.isnan(result.fun)
-    best = np.lexsort((np.ravel(result.fun), np.ravel(result.violation), np.ravel(failed)))[0]
-    if np.ndim(result.fun):
-        result = jax.tree.map(lambda array: array[best], result)
+    result = best_run(result)
     flaw = f", which breaks the constraints by {result.violation:g}" if result.violation else ""
     with np.printoptions(threshold=30):
         return f"After {spent}, the best value was {result.fun:g}, at x = {result.x}{flaw}."

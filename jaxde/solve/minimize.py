@@ -4,13 +4,18 @@ import os
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from jaxde._core import checks as check
 from jaxde._core.state import State
+from jaxde._problem.guess import bounds_for
 from jaxde._problem.problem import Problem
 from jaxde._problem.vectors import require_one_objective
 from jaxde.algorithms import Optimizer
 from jaxde.solve.control import Control
 from jaxde.solve.result import Result
+from jaxde.solve.signs import maximizing, negated
 from jaxde.solve.solving import solve
+
+_OF_THE_PROBLEM = ("args", "constraints", "integrality", "batched", "stochastic", "chunk_size")
 
 
 def minimize(
@@ -37,11 +42,11 @@ def minimize(
     state: State | None = None,
     batch_size: int | None = None,
     callback: Callable[[Result], Any] | None = None,
-    progress: bool = False,
+    progress: bool | None = None,
     time_limit: float | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
 ) -> Result:
-    """Find the global minimum of a function within bounds.
+    """Find the global minimum of a function, within bounds or from a guess.
 
     This is a pure function, so it works under `jit`, `vmap`, `scan` and `shard_map`, and the `x`
     and `fun` of its result can be differentiated. Called from plain Python, it searches in float64
@@ -52,7 +57,8 @@ def minimize(
         objective: A function `f(x, *args)` that returns one number for one point, or a `Problem`.
             Write it with `jax.numpy`, or wrap it in `host_objective`.
         bounds: One (min, max) pair per variable, a `scipy.optimize.Bounds`, a `jaxde.Bounds`, or a
-            dict of named variables such as `Real`.
+            dict of named variables such as `Real`. With `x0`, any limit may be None or infinite,
+            one pair may stand for all variables, and the bounds may be left out.
         key: The seed of the random numbers, as an integer or a JAX key.
         algorithm: The method and its settings. The default is `Auto()`.
         max_evals: The most evaluations to make. The default is 10,000 per variable.
@@ -61,7 +67,8 @@ def minimize(
         runs: Make this many independent runs, or the runs with these numbers. Run i uses the key
             `jax.random.fold_in(key, i)`, and every field of the result gains a leading axis.
         args: Further arguments of the objective. New values need no new compilation.
-        x0: A point to put into the first population, or several along a leading axis.
+        x0: A point to start from. Without bounds it may be any pytree, and its numbers tell how
+            large the variables are. With bounds, a leading axis holds several points.
         constraints: Functions `g` that mean `g(x) <= 0`, `Constraint` objects, or SciPy's
             constraint objects.
         integrality: Which variables take only whole values, as booleans shaped like the bounds.
@@ -79,7 +86,8 @@ def minimize(
         batch_size: How many runs go side by side on a device. Lower it to save memory.
         callback: A function that gets the `Result` so far after every generation. If it returns
             true, the runs stop.
-        progress: Whether to show a progress bar.
+        progress: Whether to show a progress bar. By default, one appears after a few seconds in a
+            terminal or a notebook, and nowhere else.
         time_limit: Stop after about this many seconds, including the time to compile.
         checkpoint: A file in which to save the run as it goes. If the file exists, the run
             continues from it, unless it belongs to another problem or to other settings.
@@ -99,6 +107,7 @@ def minimize(
     problem = as_problem(
         objective,
         bounds,
+        x0,
         args=args,
         constraints=constraints,
         integrality=integrality,
@@ -127,10 +136,37 @@ def minimize(
     )
 
 
-def as_problem(objective: Any, bounds: Any, **options: Any) -> Problem:
+def maximize(objective: Callable[..., Any] | Problem, bounds: Any = None, **options: Any) -> Result:
+    """Find the global maximum of a function, within bounds or from a guess.
+
+    Every value that you give or get has the objective's own sign. So the `target` is reached when
+    `fun >= target`, and a `Problem`'s `optimum` is its greatest value.
+
+    Args:
+        objective: A function `f(x, *args)` that returns one number for one point, or a `Problem`.
+        bounds: The limits of the variables, as for `minimize`.
+        **options: Any other argument of `minimize`.
+
+    Returns:
+        A `Result` with the best point `x`, and the greatest value `fun`.
+
+    Example:
+        >>> import jaxde
+        >>> result = maximize(lambda x: 3 - (x - 1) ** 2, x0=0.0, algorithm=jaxde.DE(), target=2.99)
+        >>> bool(2.99 <= result.fun <= 3)
+        True
+    """
+    stated = {name: options.pop(name) for name in _OF_THE_PROBLEM if name in options}
+    problem = as_problem(objective, bounds, options.get("x0"), **stated)
+    if options.get("target") is not None:
+        options["target"] = negated(check.number("target", options["target"]))
+    return minimize(maximizing(problem), **options)
+
+
+def as_problem(objective: Any, bounds: Any, x0: Any, **options: Any) -> Problem:
     """Make a problem from a function, or add the options that are given to a `Problem`."""
     if not isinstance(objective, Problem):
-        return Problem(objective, bounds, **options)
+        return Problem(objective, bounds_for(bounds, x0), **options)
     if bounds is not None:
         raise ValueError("A Problem brings its bounds; use problem.replace(bounds=...) for others.")
     given = {

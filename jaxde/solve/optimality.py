@@ -57,12 +57,8 @@ class Conditions(Node):
     @property
     def ranges(self) -> Float[Array, " dim"]:
         """Each variable's range. On a log scale it is in proportion to the variable."""
-        bounds, x = self.problem.bounds, self.found
-        ranges = bounds.flat_upper - bounds.flat_lower
-        if bounds.log is not None:
-            decades = jnp.log(bounds.flat_upper) - jnp.log(bounds.flat_lower)
-            ranges = jnp.where(bounds.log, x * decades, ranges)
-        return jnp.where(ranges > 0, ranges, 1).astype(x.dtype)
+        ranges = self.problem.space.ranges_at(self.found)
+        return jnp.where(ranges > 0, ranges, 1).astype(self.found.dtype)
 
     def value(self, x: Float[Array, " dim"]) -> Float[Array, ""]:
         problem = self.problem

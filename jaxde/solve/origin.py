@@ -25,8 +25,10 @@ Facts = dict[str, str]
 _LONGEST, _MOST_ITEMS = 60, 1000
 # What such an object does shows only in the function's values.
 _OPAQUE = "an object"
+GOAL = "the goal"
 # The names of the facts that decide whether stored values are still right.
 _OF_VALUES = (
+    GOAL,
     "the variables",
     "the options",
     "integrality",

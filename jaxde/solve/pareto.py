@@ -41,7 +41,7 @@ def pareto(
     state: State | None = None,
     batch_size: int | None = None,
     callback: Callable[[Front], Any] | None = None,
-    progress: bool = False,
+    progress: bool | None = None,
     time_limit: float | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
 ) -> Front:
@@ -75,7 +75,7 @@ def pareto(
             unless `max_evals` is given.
         batch_size: How many runs go side by side on a device; lower it to save memory.
         callback: Called with the `Front` so far after every generation; true stops the runs.
-        progress: Show a progress bar.
+        progress: Whether to show a progress bar. By default, as for `minimize`.
         time_limit: Stop after about this many seconds, compiling included.
         checkpoint: A file in which the run is saved as it goes, and from which the same call goes
             on after an interruption, as for `minimize`.
@@ -94,6 +94,7 @@ def pareto(
     problem = as_problem(
         objective,
         bounds,
+        x0,
         args=args,
         constraints=constraints,
         integrality=integrality,

@@ -32,6 +32,7 @@ from jaxde.solve.migrations import optimizer_for
 from jaxde.solve.own_code import traced_code
 from jaxde.solve.result import Result, make_result
 from jaxde.solve.resuming import begun_again, resumable
+from jaxde.solve.signs import signed
 from jaxde.solve.stopping import StoppingRules
 
 
@@ -96,9 +97,10 @@ def checked_runs(
     from_python: bool = True,
 ) -> Runs:
     """Check `minimize`'s arguments against each other, and plan the search."""
-    dim, reported, known = problem.dim, None, None
+    dim, reported, known, resumes = problem.dim, None, None, state is not None
     if state is not None and x0 is not None:
         raise ValueError("Give x0 or state, not both: a state already has its population.")
+    state = None if state is None else signed(problem, state)
     if state is not None and problem.on_host and from_python and not np.shape(state.nfev):
         reported, known, state = state.reported, state.known, state.replace(reported=None)
         if state.nit < 0 and runs is None:
@@ -112,7 +114,7 @@ def checked_runs(
     is_lone_point = isinstance(algorithm, Method) and plan.largest_size == 1
     if rules.xtol is not None and is_lone_point and not algorithm.ends_at_convergence:  # type: ignore[attr-defined]
         raise ValueError("xtol measures the spread of a population, but this method has none.")
-    points = problem.space.seeds(x0, algorithm.most_x0(dim))
+    points = None if resumes else problem.space.seeds(x0, algorithm.most_x0(dim))
     if points is not None and not is_traced(budget) and len(points) > budget:  # type: ignore[operator]
         raise ValueError(f"x0 has {len(points)} points, but max_evals is only {budget}.")
     if state is None:

@@ -11,6 +11,8 @@ from jaxde._problem.layout import Layout
 from jaxde._problem.problem import Problem
 from jaxde._problem.violations import Violations, describe
 from jaxde.solve.loop import Run
+from jaxde.solve.on_bounds import ON_BOUND, RUN_OFF, describe_sides, sides_of
+from jaxde.solve.signs import negated, signed
 from jaxde.solve.stopping import Status, StoppingRules
 
 
@@ -23,7 +25,7 @@ class History(Node):
     Attributes:
         nfev: The number of evaluations at each record.
         fun: The best value until then.
-        error: That value minus the optimal one, or NaN if the optimum is not known.
+        error: By how much that value is worse than the optimal one, or NaN if that is not known.
     """
 
     nfev: jax.Array
@@ -38,8 +40,8 @@ class Result(Node):
 
     Attributes:
         fun: The best value, including the problem's `bias`.
-        error: `fun` minus the optimal value, or NaN if that is not known. It is computed without
-            the bias, so a large bias does not round it.
+        error: By how much `fun` is worse than the optimal value, or NaN if that is not known. It is
+            computed without the bias, so a large bias does not round it.
         violation: The total amount by which `x` breaks the constraints. It is 0 if `x` meets them.
         violations: For each constraint, in the order given, how far each of its values lies beyond
             its limits. It is None without constraints, in a callback, for `AskTell`, and for a host
@@ -49,8 +51,8 @@ class Result(Node):
         njev: The number of gradients and Jacobians that JAX computed. `nfev` includes their cost.
         nhev: The number of Hessians that JAX computed. `nfev` includes their cost too.
         success: With a target, whether it was reached. Without one, whether the run found a point
-            that has a finite value and meets the constraints. A run that was interrupted, or that
-            rounding has limited, has no success.
+            that has a finite value and meets the constraints. A run that was interrupted, that
+            rounding has limited, or that ran off where a bound is missing, has no success.
         history: A `History` if you asked for one, and otherwise None.
         state: The last `State`, which holds the population. Pass it to `minimize` to continue.
     """
@@ -65,13 +67,23 @@ class Result(Node):
     state: State
     _x: jax.Array
     _status: jax.Array
+    _sides: jax.Array
     _layout: Layout = static()
+    _is_maximum: bool = static()
     violations: Violations | None = None
 
     @property
     def x(self) -> Any:
         """The best point, in the structure of the bounds."""
         return self._layout.unflatten(self._x)
+
+    @property
+    def on_bound(self) -> Any:
+        """Whether each variable of `x` lies on one of its bounds, in the structure of `x`.
+
+        Fixed variables, choices, permutations and integers with only two values never count.
+        """
+        return self._layout.flags(abs(self._sides) == ON_BOUND)
 
     @property
     def njev(self) -> jax.Array:
@@ -91,18 +103,35 @@ class Result(Node):
 
     @property
     def message(self) -> Any:
-        """The status as a sentence, and any violated constraints; a list of them if batched."""
+        """The status, any violated constraints and any variables on a bound; a list if batched."""
         codes, violations = np.asarray(self._status), jax.device_get(self.violations or ())
-        messages = np.empty(codes.shape, object)
+        messages, sides = np.empty(codes.shape, object), np.asarray(self._sides)
         for run in np.ndindex(codes.shape):
             violated = describe(tuple(amounts[run] for amounts in violations))
-            messages[run] = Status(int(codes[run])).message + violated
+            status = Status(int(codes[run])).message
+            if self._is_maximum:
+                status = status.replace("minus infinity", "plus infinity")
+                status = status.replace("or infinity", "or minus infinity").replace(
+                    "minim", "maxim"
+                )
+            messages[run] = status + violated + describe_sides(self._layout, sides[run])
         return messages.tolist()
 
     def __repr__(self) -> str:
         names = ("x", "fun", "error", "violation", "nfev", "nit", "success")
         shown = {name: getattr(self, name) for name in names} | {"status": repr(self.status)}
+        if not is_traced(self._sides) and np.ndim(self.fun) == 0 and np.any(self._sides):
+            shown["message"] = repr(self.message)
         return "Result(\n" + "".join(f"  {name}={shown[name]},\n" for name in shown) + ")"
+
+
+def best_run(result: Result) -> Result:
+    """The best of the runs of a result in host memory."""
+    if not np.ndim(result.fun):
+        return result
+    values = -result.fun if result._is_maximum else result.fun
+    best = np.lexsort((values, result.violation, np.isnan(values)))[0]
+    return jax.tree.map(lambda array: array[best], result)
 
 
 def make_result(problem: Problem, rules: StoppingRules, run: Run) -> Result:
@@ -120,21 +149,26 @@ def make_result(problem: Problem, rules: StoppingRules, run: Run) -> Result:
     ended = ran_out | (run.status == Status.TARGET_REACHED)
     status = xp.where(ended & ~finite, np.int32(Status.NOT_FINITE), status)
     is_sound = (status != Status.INTERRUPTED) & (status != Status.PRECISION_LIMITED)
-    found = finite & feasible & is_sound
-    history = None
+    x = problem.space.decode(best.x)
+    sides = sides_of(problem.space, x) * (finite & (problem.n_objectives == 1))[..., None]
+    found = finite & feasible & is_sound & (abs(sides) != RUN_OFF).all(axis=-1)
+    reported, history = negated if problem.maximizes else lambda values: values, None
     if state.record is not None:
         values = state.record.value
-        history = History(state.record.nfev, values + state.bias[..., None], values - floor)
+        fun = reported(values + state.bias[..., None])
+        history = History(state.record.nfev, fun, values - floor)
     return Result(
-        fun=best.value + state.bias,
+        fun=reported(best.value + state.bias),
         error=best.value - floor,
         violation=violation,
         nfev=state.nfev,
         nit=xp.maximum(state.nit, 0),
         success=found if rules.gap is None else status == Status.TARGET_REACHED,
         history=history,
-        state=state,
-        _x=problem.space.decode(best.x),
+        state=signed(problem, state),
+        _x=x,
         _status=status,
+        _sides=sides,
         _layout=problem.bounds.layout,
+        _is_maximum=problem.maximizes,
     )

@@ -91,7 +91,7 @@ def _is_coarse(problem: Problem, first: Any, last: Any) -> Any:
 def _is_suspect(problem: Problem, first: Any, x: Any, values: Any, best: Members) -> Any:
     """Whether the first values are coarse, or some last points lie far apart and tie."""
     xp, space = array_module(x), problem.space
-    lower, upper = (space.encode(xp.asarray(end)) for end in space.allowed_range(np.float32))
+    lower, upper = (space.encode(xp.asarray(end)) for end in space.start_range(np.float32))
     steps, width = xp.broadcast_arrays(abs(x - best.x[..., None, :]), upper - lower)
     is_tied = (steps > _STILL_SPREAD_OUT * width).any(axis=-1) & (values == best.scores)
     return (

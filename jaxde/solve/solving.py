@@ -14,6 +14,7 @@ from jaxde._core.pytree import is_traced
 from jaxde._core.random import as_key
 from jaxde._core.settings import Settings, search_settings
 from jaxde._core.state import State
+from jaxde._problem.guess import forgiving_overflow, with_guess
 from jaxde._problem.problem import Problem
 from jaxde._problem.tracing import release
 from jaxde._problem.violations import as_given, compiled_violations
@@ -24,12 +25,13 @@ from jaxde.solve.derivatives import differentiable
 from jaxde.solve.devices import host_device, usable_devices
 from jaxde.solve.driver import drive, is_tracing, summary
 from jaxde.solve.kept import kept_jit
-from jaxde.solve.origin import Origin
+from jaxde.solve.origin import GOAL, Origin
 from jaxde.solve.placement import in_host_memory, quicker_cpu
 from jaxde.solve.precision import asked_for, precise_runs
 from jaxde.solve.rechecking import require_same_problem
 from jaxde.solve.request import Runs, checked_runs, chosen_algorithm, holds_other_runs
 from jaxde.solve.result import Result
+from jaxde.solve.signs import signed_rule
 from jaxde.solve.stopping import stopping_rules
 
 _LEAST_ARRAYS_TO_COMPILE = 64
@@ -58,6 +60,7 @@ def solve(
     algorithm = chosen_algorithm(algorithm, None)
     inputs = (problem, algorithm, key, max_evals, target, target_error, runs, x0, xtol, state)
     device = host_device() if problem.on_host else None
+    problem, x0 = with_guess(forgiving_overflow(problem), x0, resumes=state is not None)
     with search_settings(device=device):
         from_python = not (is_traced(inputs) or is_tracing())
     if not from_python:
@@ -67,7 +70,7 @@ def solve(
         return checked_runs(
             problem,
             chosen_algorithm(algorithm, state),
-            stopping_rules(problem, target, target_error, xtol, stop),
+            stopping_rules(problem, target, target_error, xtol, signed_rule(problem, stop)),
             key=key,
             max_evals=max_evals,
             x0=x0,
@@ -82,6 +85,9 @@ def solve(
     with _explained(), search_settings(device=device if from_python else None):
         with contextlib.ExitStack() as stack:
             origin = Origin.of(problem, algorithm) if from_python else None
+            if origin is not None:
+                origin.add(**{GOAL: "the maximum" if problem.maximizes else "the minimum"})
+                stack.enter_context(control.showing_progress())
             if checkpoint is not None and origin is not None:
                 origin.add(polish=polish)
                 if state is None:

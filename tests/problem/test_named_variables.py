@@ -95,7 +95,7 @@ def test_options_that_compiled_code_cannot_hold(options, error, match):
     ("build", "match"),
     [
         (lambda: Real(1, 0), "lower <= upper"),
-        (lambda: Real(0, math.inf), "finite"),
+        (lambda: Real(0, math.nan), "finite"),
         (lambda: Real(0, 1, log=True), "positive"),
         (lambda: Real("0", 1), "real numbers"),
         (lambda: Integer(0.5, 3), "whole limits"),

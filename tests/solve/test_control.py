@@ -1,6 +1,8 @@
 """The callback, the progress bar, the time limit, saved states and polishing."""
 
+import io
 import os
+import threading
 
 import chex
 import jax
@@ -32,9 +34,48 @@ def test_the_callback_sees_every_generation_and_can_stop():
     assert (result.status, result.fun) == (Status.STOPPED, solve(max_evals=60).fun)
 
 
-def test_the_progress_bar_ends_full(capsys):
-    solve(progress=True)
-    assert "100%" in capsys.readouterr().err
+def test_the_progress_bar_ends_full_at_the_best_value(capsys):
+    result = jaxde.maximize(PROBLEM, algorithm=DE, max_evals=500, progress=True)
+    last = capsys.readouterr().err.split("\r")[-1]
+    assert last.startswith("100%")
+    assert f"best {result.fun:.6g}" in last
+
+
+class Stream(io.StringIO):
+    def __init__(self, is_terminal):
+        super().__init__()
+        self.isatty, self.written = lambda: is_terminal, threading.Event()
+
+    def write(self, text):
+        self.written.set()
+        return super().write(text)
+
+
+NotebookStream = type("OutStream", (Stream,), {"__module__": "ipykernel.iostream"})
+
+
+@pytest.mark.parametrize(
+    ("stream", "progress", "delay", "is_shown"),
+    [
+        (Stream(True), None, 0, True),
+        (NotebookStream(False), None, 0, True),
+        (Stream(True), None, 1000, False),
+        (Stream(True), False, 0, False),
+        (Stream(False), None, 0, False),
+    ],
+)
+def test_only_a_person_who_waits_gets_a_bar_unasked(monkeypatch, stream, progress, delay, is_shown):
+    monkeypatch.setattr("sys.stderr", stream)
+    monkeypatch.setattr("jaxde.solve.progress._DELAY", delay)
+
+    def slow(x):
+        # The bar appears while the very first evaluation is still under way.
+        assert not is_shown or stream.written.wait(60)
+        return np.sum(x**2)
+
+    solve(PROBLEM.replace(objective=jaxde.host_objective(slow)), max_evals=30, progress=progress)
+    assert ("%|" in stream.getvalue()) == bool(stream.getvalue()) == is_shown
+    assert not any("_draw" in thread.name for thread in threading.enumerate())
 
 
 def test_the_time_limit():
