@@ -40,6 +40,7 @@ def plot_landscape(
             raise ValueError(f"{name!r} must have shape (members, 2), not {points.shape}.")
 
     bounds = problem.bounds
+    bounds.require_finite()
     lower, upper = np.asarray(bounds.flat_lower), np.asarray(bounds.flat_upper)
     log = [False, False] if bounds.log is None else np.asarray(bounds.log).tolist()
     spacings = [np.geomspace if flag else np.linspace for flag in log]

@@ -40,7 +40,8 @@ def read_bounds(bounds: Any) -> Bounds:
         except (TypeError, ValueError) as error:
             usage = "one (min, max) pair a variable, or scipy.optimize.Bounds"
             raise ValueError(f"bounds must be {usage}, not {bounds!r}.") from error
-    return as_bounds(bounds)
+    (read := as_bounds(bounds)).require_finite()
+    return read
 
 
 def read_constraints(constraints: Any) -> tuple[Any, ...]:

@@ -95,6 +95,7 @@ class Initializer(Node):
         """
         size = check.count("size", size)
         space = problem.space if isinstance(problem, Problem) else Space(as_bounds(problem))
+        space.bounds.require_finite()
         box = space.box
         self.check_shape(size, box.dim)
         initializer, stream = self.in_space(space, size), Stream.from_key(key)

@@ -90,7 +90,8 @@ class HostPool:
 
     def spent(self) -> float:
         """The share of the work that is done; a run that has ended counts whole."""
-        return float(np.mean([1 if q.done else q.evaluations / q.budget for q in self._queues]))
+        shares = [1 if q.done else q.evaluations / q.budget for q in self._queues]
+        return sum(shares) / math.prod(self._runs.shape)
 
     def first_values(self) -> np.ndarray | None:
         """The values of every run's first population, if all have begun here."""

@@ -75,6 +75,7 @@ def build_cells(
 
 def _cells_of(case: Case, study: Specification) -> Iterator[tuple[Cell, dict[str, Any], Any]]:
     bounds = case.problem.bounds
+    bounds.require_finite()
     problem = case.problem.replace(
         bounds=bounds.unchecked(  # This keeps the rounding inward from the limits as written.
             flat_lower=np.asarray(bounds.flat_lower, study.dtype),
