@@ -13,12 +13,15 @@ from jaxde._core.members import Members, row_numbers
 from jaxde._core.pytree import array_module
 from jaxde._core.random import Sampler
 from jaxde._jax.callbacks import from_trace
+from jaxde._jax.cost import largest_array
+from jaxde._jax.long_sums import LEAST_ROWS, in_blocks
 from jaxde._problem.callables import host_part
 from jaxde._problem.constraints import arguments_at, constraint_converter, distances, margins
 from jaxde._problem.host import Call, call_all
 from jaxde._problem.outputs import Numbers
 from jaxde._problem.problem import UNTRACEABLE, Problem, untraceable
 from jaxde._problem.stand_ins import full_precision
+from jaxde._problem.tracing import is_traced_function
 from jaxde._problem.vectors import value_shape, worst_objective
 from jaxde._problem.violations import ViolationLog, traced_values
 
@@ -65,16 +68,26 @@ def traced_scores(
     problem: Problem, points: Float[Array, "n dim"], keys: Array | None, with_constraints: bool
 ) -> TracedScores:
     """The values, violations and margins of points in search coordinates."""
+
+    def scores(x: Float[Array, "n dim"]) -> TracedScores:
+        value = problem.values(x, keys)
+        if not problem.constraints:
+            return value, None, None
+        return value, *_traced_constraints(problem, x, with_constraints)
+
     x = problem.space.decode(points)
-    value = problem.values(x, keys)
-    if not problem.constraints:
-        return value, None, None
-    return value, *_traced_constraints(problem, x, with_constraints)
+    return in_blocks(scores, x) if _has_long_arrays(problem) else scores(x)
 
 
 def member_at(problem: Problem, x: Float[Array, " dim"], with_constraints: bool = False) -> Members:
     """One row of `Members` for a problem that has derivatives."""
     return as_members(x[None], 1, *traced_scores(problem, x[None], None, with_constraints))
+
+
+def _has_long_arrays(problem: Problem) -> bool:
+    functions: list[Any] = [problem.objective, *(each.function for each in problem.constraints)]
+    traces = (each.func.trace.closed for each in filter(is_traced_function, functions))
+    return any(largest_array(trace) >= 4 * LEAST_ROWS for trace in traces)
 
 
 def as_members(
