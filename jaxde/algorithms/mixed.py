@@ -23,6 +23,7 @@ from jaxde.algorithms.shrinking import Shrinking
 from jaxde.operators import discrete
 from jaxde.operators.archive import Archive
 from jaxde.operators.donors import donor_except
+from jaxde.operators.integer_repair import Slopes, repaired
 from jaxde.operators.selection import Trials
 
 # The weight of the last generation in the record of the moves, and the share of the trials that
@@ -31,11 +32,15 @@ _FORGETTING, _EVEN_SHARE = 0.05, 0.2
 
 
 class MixedMemory(NamedTuple):
-    """SHADE's memory, and how often each move was tried and succeeded. Move 0 is SHADE's trial."""
+    """SHADE's memory, how often each move was tried and succeeded, and the constraints' slopes.
+
+    Move 0 is SHADE's trial.
+    """
 
     shade: Memory
     tries: Float[Array, " moves"]
     successes: Float[Array, " moves"]
+    slopes: Slopes | None = None
 
 
 class Notes(NamedTuple):
@@ -53,7 +58,8 @@ class MixedSHADE(Shrinking, SHADE):
     integer is stepped, one choice is changed, or one permutation gets a reversal, a swap or a
     shift. Each kind of move is drawn in proportion to its recent rate of success. A trial that
     would repeat a member becomes a neighbour, and no two members are the same point. The
-    population shrinks as L-SHADE's does.
+    population shrinks as L-SHADE's does. Under constraints that are linear in the integers, a
+    trial takes further steps until it meets them.
 
     Attributes:
         greed: How often a neighbour is that of one of the best members, not of the trial's parent.
@@ -76,7 +82,8 @@ class MixedSHADE(Shrinking, SHADE):
     def first_memory(self, members: Members, box: Box, rng: Sampler) -> MixedMemory:
         assert self.space is not None
         tries = jnp.ones(1 + len(discrete.moves_for(self.space)), box.dtype)
-        return MixedMemory(super().first_memory(members, box, rng), tries, tries / 4)
+        slopes = jax.tree.map(jnp.asarray, Slopes.unknown(self.space, members.constraints))
+        return MixedMemory(super().first_memory(members, box, rng), tries, tries / 4, slopes)
 
     def stages(self, rows: int) -> tuple[int, ...]:
         return (rows,)  # Smaller arrays would not repay the time to compile these moves again.
@@ -119,18 +126,35 @@ class MixedSHADE(Shrinking, SHADE):
         changed = (moved != start) | jnp.asarray(space.bounds.layout.is_scored)[None]
         neighbour = jnp.where(changed, box.clip(space.encode(moved)), take(z, base))
         trials = discrete.with_plain_scores(space, trials)
-        return jnp.where((move == 0)[:, None], trials, neighbour), Notes(used, move, base)
+        trials = jnp.where((move == 0)[:, None], trials, neighbour)
+        if memory.slopes is None:
+            return trials, Notes(used, move, base)
+
+        margins, wanted = take(jnp.asarray(state.members.constraints), base), space.decode(trials)
+        met = repaired(memory.slopes, space, rng, wanted, start, margins, move > 0)
+        trials = jnp.where(met == wanted, trials, box.clip(space.encode(met)))
+        probes, is_probe = memory.slopes.probes(space, start)
+        is_probe &= jnp.isfinite(margins).all(axis=1) & rng.bernoulli(0.5, own.shape)
+        probes = jnp.where(probes == start, take(z, base), box.clip(space.encode(probes)))
+        notes = Notes(used, jnp.where(is_probe, 1, move), base)
+        return jnp.where(is_probe[:, None], probes, trials), notes
 
     def absorb(self, state: State, trials: Trials, rng: Sampler) -> State:
         assert self.space is not None
         memory, (used, move, base) = state.memory, trials.notes
         made = (move[:, None] == row_numbers(len(memory.tries))[None]) & trials.live[:, None]
+        bases, slopes = state.members.take(base), memory.slopes
+        if slopes is not None:
+            steps = jnp.asarray(self.space.decode(trials.members.x) - self.space.decode(bases.x))
+            slopes = slopes.learned(
+                self.space, steps, bases.constraints, trials.members.constraints
+            )
         # F = 0 tells `weigh` that a trial was not SHADE's.
         used = used._replace(F=jnp.where(move == 0, used.F, 0))
         live = trials.live & self._is_new(state, trials) if self.distinct else trials.live
         trials = trials.replace(live=live, notes=used)
         # A neighbour of a better member often beats its parent, whatever the move has done.
-        succeeded = made & trials.improve_on(state.members.take(base))[:, None]
+        succeeded = made & trials.improve_on(bases)[:, None]
 
         def updated(old: Float[Array, " moves"], flags: Bool[Array, "n moves"]) -> Array:
             new = flags.sum(axis=0, dtype=old.dtype) + jnp.finfo(old.dtype).eps
@@ -138,7 +162,7 @@ class MixedSHADE(Shrinking, SHADE):
 
         after = super().absorb(state.replace(memory=memory.shade), trials, rng)
         record = updated(memory.tries, made), updated(memory.successes, succeeded)
-        return after.replace(memory=MixedMemory(after.memory, *record))
+        return after.replace(memory=MixedMemory(after.memory, *record, slopes))
 
     def weigh(self, parents: Members, trials: Trials) -> Float[Array, " n"]:
         return jnp.where(trials.notes.F > 0, super().weigh(parents, trials), 0)

@@ -5,7 +5,8 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jax.typing import DTypeLike
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxde._core.members import row_numbers
 from jaxde._core.random import Sampler
@@ -30,6 +31,12 @@ def moves_for(space: Space) -> list[Move]:
         for change in (reverse, swap, shift):
             moves.append(functools.partial(_change_permutation, change, layout.permutations))
     return moves
+
+
+def free_integers(space: Space, dtype: DTypeLike) -> Bool[Array, " dim"]:
+    """Which coordinates are integers with more than one value."""
+    lower, upper = space.allowed_range(dtype)
+    return jnp.asarray(space.integrality & ~space.bounds.layout.is_scored & (lower < upper))
 
 
 def recombine(
@@ -147,7 +154,7 @@ def _change_choice(columns: np.ndarray, rng: Sampler, x: Points, guide: Points) 
 def _step_integer(space: Space, rng: Sampler, x: Points, guide: Points) -> Points:
     """Move one integer up or down by k or more with probability 1 / k^2, away from a limit."""
     lower, upper = (jnp.asarray(limit, x.dtype)[None] for limit in space.allowed_range(x.dtype))
-    free = (space.integrality & ~space.bounds.layout.is_scored)[None] & (lower < upper)
+    free = free_integers(space, x.dtype)[None]
     counted = jnp.cumsum(free, axis=1, dtype=jnp.int32)
     chosen = free & (counted == 1 + rng.below(counted[0, -1], (len(x), 1)))
     length = jnp.floor(rng.uniform((len(x), 1), x.dtype) ** -0.5)
