@@ -8,7 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from jaxde._problem.space import Space
 from jaxde.algorithms import SHADE, Auto, Optimizer
+from jaxde.operators.integer_repair import Slopes
 from jaxde.solve.evaluated import Evaluated, joined
 from jaxde.solve.trials import TrialQueue
 
@@ -24,6 +26,15 @@ def optimizer_for(algorithm: Optimizer, rows: int, planned_evals: int | None) ->
 def journal_fields(fields: list[Any]) -> list[Any]:
     """A journal's line in full. Commit 0d04f63 wrote neither its run's position nor a checksum."""
     return [*fields, None, None] if len(fields) == 5 else fields
+
+
+def with_slopes(arrays: dict[str, Any], space: Space) -> dict[str, Any]:
+    """A state's arrays. Up to commit b02db3b, the search for integers learned no slopes."""
+    added: dict[str, Any] = {}
+    for part in (name.removesuffix("memory.tries") for name in arrays if name.endswith(".tries")):
+        if slopes := Slopes.unknown(space, arrays.get(f"{part}members.constraints")):
+            added |= {f"{part}memory.slopes.{name}": a for name, a in slopes._asdict().items()}
+    return added | arrays
 
 
 def recall(queue: TrialQueue, entries: list[Evaluated]) -> None:

@@ -34,7 +34,7 @@ from jaxde.algorithms import Optimizer
 from jaxde.algorithms.plan import Context, Plan, Start
 from jaxde.solve.devices import host_device
 from jaxde.solve.evaluated import Reported
-from jaxde.solve.migrations import optimizer_for
+from jaxde.solve.migrations import optimizer_for, with_slopes
 from jaxde.solve.origin import Origin
 
 FORMAT_VERSION = 1
@@ -134,6 +134,7 @@ class Saved:
         reported, known = (_pop_points(arrays, name) for name in ("reported", "known"))
         algorithm = optimizer_for(algorithm, x.shape[-2], planned)
         problem = problem.unchecked(bounds=narrowed(problem.bounds, x.dtype))
+        arrays = with_slopes(arrays, problem.space)
         device = host_device() if problem.on_host else None
         with search_settings(x.dtype == np.float64 or None, device):
             plan = algorithm.plan(Context(problem, planned or UNLIMITED))
