@@ -56,6 +56,11 @@ class Region(Node):
         """In units, the size of each coordinate to which its rounding error is proportional."""
         return jnp.abs(x) / self.unit + _SMALLEST_SIZE
 
+    def extents(self, x: Vector) -> Vector:
+        """In units, how far each coordinate ranges: 1, or its own size if a bound is missing."""
+        is_open = self.upper - self.lower > 2 * self.unit
+        return jnp.where(is_open, jnp.maximum(jnp.abs(x) / self.unit, 1), 1)
+
     def cannot_tell(self, x: Vector, other: Vector) -> Flag:
         """Whether two points differ by rounding only. A NaN point is not worth a try either."""
         rounding = jnp.finfo(x.dtype).eps / 2 * self.sizes(x) * self.unit

@@ -162,13 +162,14 @@ class SQP(Node):
         # Where the linear constraints conflict, the multipliers say nothing about curvature.
         conflict = (step.left > 0.01 * step.now) & (step.left > 1e-3 * self._length)
         growth = jnp.where(gain > _GOOD * step.promise, 3, 1)
+        longest = region.extents(x).max()
         moved = self.replace(
             x=x,
             outputs=outputs,
             slopes=Slopes.unknown(x, len(outputs), region, self.slopes.central),
             move=jnp.where(conflict, 0, move),
             last_gradient=self._lagrangian_gradient,
-            radius=jnp.minimum(jnp.clip(self.radius, growth * size, _ROOM * size), 1),
+            radius=jnp.minimum(jnp.clip(self.radius, growth * size, _ROOM * size), longest),
             bend=jnp.zeros_like(bend),
             corrections=jnp.int32(0),
             cautious=jnp.bool_(False),
