@@ -65,6 +65,13 @@ def test_a_far_optimum_is_found_precisely(algorithm):
         assert result.on_bound.tolist() == np.not_equal(best or goal, goal).tolist()
 
 
+@pytest.mark.slow
+def test_a_local_search_follows_an_equality_to_a_far_optimum():
+    line = jaxde.equality(lambda x: x[0] - x[1], 1e-9)
+    result = solve(None, [1e4, 2e4, 0], constraints=line, algorithm=jaxde.Newton(), max_evals=300)
+    np.testing.assert_allclose(result.x, [1.5e4, 1.5e4, 0], atol=1e-3)
+
+
 @pytest.mark.parametrize(
     ("bounds", "x0", "lower", "upper"),
     [
