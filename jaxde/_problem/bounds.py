@@ -160,8 +160,8 @@ def as_bounds(bounds: Any) -> Bounds:
         return Bounds(*(end if is_pandas(end) else np.atleast_1d(end) for end in ends))
     if bounds is None:
         raise ValueError(
-            f"bounds is missing. Give {USAGE}. To search without bounds, give minimize a guess to "
-            "start from, as x0=."
+            "bounds is missing: every coordinate needs a range, unless minimize gets a guess to "
+            f"start from. Give x0=, or as bounds {USAGE}."
         )
     if isinstance(bounds, zip):
         bounds = list(bounds)

@@ -114,7 +114,7 @@ class Result(Node):
                 status = status.replace("or infinity", "or minus infinity").replace(
                     "minim", "maxim"
                 )
-            messages[run] = status + violated + describe_sides(self._layout, sides[run])
+            messages[run] = status + describe_sides(self._layout, sides[run]) + violated
         return messages.tolist()
 
     def __repr__(self) -> str:
