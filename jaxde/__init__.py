@@ -28,19 +28,17 @@ from jaxde.algorithms import (
     SDE,
     SHADE,
     Algorithm,
-    Auto,
     CenterDE,
     CentroidODE,
-    Chain,
     EpsilonDE,
     Method,
     Newton,
     Optimizer,
-    Restart,
     SaDE,
 )
 from jaxde.algorithms.center import CenterMember
 from jaxde.operators.mutation import Dither
+from jaxde.plans import Auto, Chain, Restart
 from jaxde.solve import (
     AskTell,
     Front,

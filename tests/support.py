@@ -23,6 +23,16 @@ def box(dim):
     return [(-5, 5)] * dim
 
 
+def assert_holds(state, stored):
+    """A state has every array of a file, whatever a migration has added."""
+    arrays = {
+        jax.tree_util.keystr(path, simple=True, separator="."): array
+        for path, array in jax.tree.leaves_with_path(state)
+    }
+    for name in set(stored) - {"format_version", "planned_evals", "origin"}:
+        np.testing.assert_array_equal(arrays[name], stored[name], strict=True)
+
+
 class Recorder:
     """A NumPy function that keeps every point and value; `.objective` is its host objective."""
 

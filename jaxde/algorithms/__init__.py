@@ -2,10 +2,8 @@
 
 from jaxde.algorithms.ade import ADE
 from jaxde.algorithms.arrde import ARRDE
-from jaxde.algorithms.auto import Auto
 from jaxde.algorithms.base import Algorithm
 from jaxde.algorithms.center_de import CenterDE
-from jaxde.algorithms.chain import Chain
 from jaxde.algorithms.cmaes import CMAES
 from jaxde.algorithms.de import DE
 from jaxde.algorithms.epsilon_de import EpsilonDE
@@ -21,7 +19,6 @@ from jaxde.algorithms.ode import ODE, CentroidODE
 from jaxde.algorithms.plan import Optimizer
 from jaxde.algorithms.pso import PSO
 from jaxde.algorithms.rde26 import RDE26
-from jaxde.algorithms.restart import Restart
 from jaxde.algorithms.sade import SaDE
 from jaxde.algorithms.sde import SDE
 from jaxde.algorithms.shade import SHADE
@@ -67,14 +64,11 @@ __all__ = [
     "SDE",
     "SHADE",
     "Algorithm",
-    "Auto",
     "CenterDE",
     "CentroidODE",
-    "Chain",
     "EpsilonDE",
     "Method",
     "Newton",
     "Optimizer",
-    "Restart",
     "SaDE",
 ]

@@ -149,7 +149,7 @@ class CMAES(Method):
                 f"{_MOST_DIM_FOR_MODEL}."
             )
         plan = super().plan(context)
-        return _Strategy(plan.method, plan.size, plan.restarting)  # type: ignore[arg-type]
+        return Strategy(plan.method, plan.size, plan.restarting)  # type: ignore[arg-type]
 
     def propose(self, state: State, box: Box, rng: Sampler) -> tuple[Float[Array, "n dim"], Draws]:
         draws = self._drawn(state.memory, state.rows, state.rows - 1, box, rng)
@@ -224,7 +224,7 @@ class CMAES(Method):
         return Memory(mean, gaussian, model)
 
 
-class _Strategy(Generations):
+class Strategy(Generations):
     """The first distribution depends on `x0` and on the stage before, which only a plan sees."""
 
     method: CMAES

@@ -2,16 +2,14 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from jaxde._core.box import Box
 from jaxde._core.fusion import computed_once
 from jaxde._core.random import Sampler
-from jaxde._core.state import State
 from jaxde.operators.folding import sides
 
 HOP_POINTS = 8
-_LOST_SPREADS, _LEAST_SLOPE = 10, 0.1
 # cuSOLVER would make a larger SVD for one run after another.
 MOST_DIM_FOR_BATCHED_SVD = 32
 
@@ -22,17 +20,6 @@ def hop_points(best: Float[Array, " dim"], box: Box, rng: Sampler) -> Float[Arra
     chances, share = jnp.where(box.width > 0, units[-1], 0), units[-2, 0]
     kept = (chances < share) & (chances < chances.max())
     return jnp.where(kept[None], best[None], box.at(units[:HOP_POINTS]))
-
-
-def is_hop(local: State) -> Bool[Array, ""]:
-    """Whether a local search began with a hop, which gives it a value to beat."""
-    return local.memory.rival < jnp.inf
-
-
-def is_behind(local: State, run: State) -> Bool[Array, ""]:
-    """Whether the run knows a better basin than the one in which a local search has ended."""
-    value = local.best.value
-    return run.best.value < value - jnp.finfo(value.dtype).eps ** 0.5 * jnp.abs(value)
 
 
 def along_valley(
@@ -71,22 +58,3 @@ def along_valley(
         moved = points - side * jax.lax.platform_dependent(cpu=by_svd, default=by_eigh)
     # What has left the box is reflected back in.
     return box.clip(2 * box.clip(moved) - moved)
-
-
-def has_lost_its_best(strategy: State) -> Bool[Array, ""]:
-    """Whether the best point is far better than the last samples, as an x0 in a narrow well is."""
-    least, most = jnp.nanmin(strategy.members.value), jnp.nanmax(strategy.members.value)
-    return least - strategy.best.value > _LOST_SPREADS * (most - least)
-
-
-def ends_on_a_slope(local: State, strategy: State) -> Bool[Array, ""]:
-    """Whether a local search has stopped where the function is not level, as it does at a kink.
-
-    The slope counts if it explains a fair part of the spread of the strategy's last values.
-    """
-    search, factor = local.memory, strategy.memory.gaussian.factor
-    # A coordinate that a bound holds is not part of the search's direction.
-    slope = jnp.where(search.line.direction != 0, search.slopes.matrix[0], 0)
-    changes = slope * factor if factor.ndim == 1 else jnp.sum(slope[:, None] * factor, axis=0)
-    spread = strategy.members.value[strategy.rows // 2] - local.best.value
-    return jnp.abs(changes).max() > _LEAST_SLOPE * spread

@@ -150,11 +150,13 @@ class Generations(Plan):
         method: The method.
         size: The number of members at the start.
         restarting: Whether to end once the population has converged or stalled.
+        patient: Whether to only note that, and go on.
     """
 
     method: Method
     size: int = static()
     restarting: bool = static()
+    patient: bool = static(default=False)
 
     @property
     def first_cost(self) -> int:
@@ -186,9 +188,14 @@ class Generations(Plan):
     def phases(self, evaluate: Evaluator) -> Sequence[Phase]:
         return [Phase(self._step, functools.partial(self._goes_on, box=evaluate.box))]
 
+    def resumed(self, state: State) -> State:
+        if not self.restarting:
+            return state
+        return state.replace(convergence=state.convergence.replace(reached=jnp.bool_(False)))
+
     def _goes_on(self, state: State, box: Box) -> Bool[Array, ""]:
         goes_on = state.nfev < state.max_evals
-        if self.restarting:
+        if self.restarting and not self.patient:
             goes_on &= ~state.convergence.reached
         if self.method.ends_at_convergence:
             goes_on &= jnp.logical_not(self.method.has_converged(state, box))

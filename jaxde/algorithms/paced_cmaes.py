@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import KW_ONLY
-from typing import ClassVar, Literal
+from typing import ClassVar, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,8 +15,9 @@ from jaxde._core.pytree import static, tree_where
 from jaxde._core.sorting import argsort
 from jaxde._core.state import State
 from jaxde._problem.evaluator import Evaluator
-from jaxde.algorithms.cmaes import CMAES, Draws, Memory
-from jaxde.algorithms.method import EVALUATE, PROPOSE
+from jaxde.algorithms.cmaes import CMAES, Draws, Memory, Strategy
+from jaxde.algorithms.method import EVALUATE, PROPOSE, Generations
+from jaxde.algorithms.plan import Context
 from jaxde.algorithms.survey import Survey
 from jaxde.operators.folding import fold, overshoot
 from jaxde.operators.gaussian import Gaussian, Rates
@@ -31,6 +32,36 @@ _LEAST_SHARE = 0.5
 # A sample that reaches so far into a mirror image, as a share of the side, ranks last.
 _WORST_OVERSHOOT = 0.25
 _EVALS_PER_DIM_TO_TRUST, _LEAST_RUGGEDNESS, _LEAST_AXIS_RATIO = 15, 0.5, 100
+
+
+class Hints(NamedTuple):
+    """What a table of stages tells the strategy.
+
+    Attributes:
+        may_yield: Whether it may end early for another method.
+        spread: A spread of values by which to judge convergence, if its first members have less.
+        step: A factor on its step size.
+    """
+
+    may_yield: Bool[Array, ""]
+    spread: Float[Array, ""] | None = None
+    step: Float[Array, ""] | None = None
+
+
+class Observed(NamedTuple):
+    """What the strategy tells a table of stages.
+
+    Attributes:
+        may_yield: Whether it was allowed to end early.
+        yields: Whether it has done so.
+        spread: The spread of values by which it has judged convergence.
+        factor: The factor of its covariance, in units of the box's sides.
+    """
+
+    may_yield: Bool[Array, ""]
+    yields: Bool[Array, ""]
+    spread: Float[Array, ""]
+    factor: Float[Array, "*dim dim"]
 
 
 class PacedCMAES(CMAES):
@@ -65,6 +96,10 @@ class PacedCMAES(CMAES):
     hurries: bool = static(default=False)
 
     _first_sigma: ClassVar[float] = 0.15
+
+    def plan(self, context: Context) -> Generations:
+        plan = super().plan(context)
+        return _PacedStrategy(plan.method, plan.size, plan.restarting)  # type: ignore[arg-type]
 
     def _first_memory(self, mean: Float[Array, " dim"], sigma: Float[Array, " dim"]) -> Memory:
         return super()._first_memory(mean, sigma)._replace(survey=Survey.start(mean.dtype))
@@ -123,6 +158,23 @@ class PacedCMAES(CMAES):
         table = [Rates.of(n, dim, is_diagonal, self.learning_rate).padded(sizes[-1]) for n in sizes]
         rates = jax.tree.map(lambda *rows: take(jnp.asarray(np.array(rows, dtype)), level), *table)
         return take(jnp.asarray(sizes, jnp.int32), level), rates
+
+
+class _PacedStrategy(Strategy):
+    def observed(self, state: State) -> Observed:
+        survey, factor = state.memory.survey, state.memory.gaussian.factor
+        return Observed(survey.may_yield, survey.yields, state.convergence.first_spread, factor)
+
+    def hinted(self, state: State, hints: Hints) -> State:
+        gaussian, convergence = state.memory.gaussian, state.convergence
+        survey = state.memory.survey.replace(may_yield=hints.may_yield, yields=jnp.bool_(False))
+        if hints.spread is not None:
+            spread = jnp.maximum(hints.spread, convergence.first_spread)
+            convergence = convergence.replace(first_spread=spread)
+        if hints.step is not None:
+            gaussian = gaussian.replace(factor=hints.step * gaussian.factor)
+        memory = state.memory._replace(survey=survey, gaussian=gaussian)
+        return state.replace(memory=memory, convergence=convergence)
 
 
 def _sizes(fewest: int, most: int) -> list[int]:

@@ -13,7 +13,7 @@ from typing import ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxde._core import checks as check
 from jaxde._core.members import Members
@@ -38,6 +38,7 @@ class Start(Node):
         x0: Points for the first population, in search coordinates.
         inherited: The members that the stage before has left, best first. Dead rows hold NaN.
         least_inherited: How many of those are sure to be alive.
+        hints: What a plan tells the method, in the form that its `hinted` takes.
     """
 
     stream: Stream
@@ -46,6 +47,7 @@ class Start(Node):
     x0: Float[Array, "points dim"] | None = None
     inherited: Members | None = None
     least_inherited: int = static(default=0)
+    hints: PyTree = None
 
 
 class Phase(NamedTuple):
@@ -58,7 +60,7 @@ class Phase(NamedTuple):
         leave: Takes the whole and the part, and puts the part back.
         repeats: False if it seldom applies twice in a row.
         least_budget: A run with a smaller budget never comes to it.
-        is_rare: Whether many runs never need it, so that it is not compiled ahead.
+        wave: It is compiled ahead only once a run has come to a phase of this wave or a later one.
         group: A lone run goes through phases of one group without a return to Python.
     """
 
@@ -68,7 +70,7 @@ class Phase(NamedTuple):
     leave: Callable[[State, State], State] = lambda whole, part: part
     repeats: bool = True
     least_budget: int = 0
-    is_rare: bool = False
+    wave: int = 0
     group: int = 0
 
     def step_whole(self, state: State, evaluate: Evaluator) -> State:
@@ -110,6 +112,26 @@ class Plan(Node, abc.ABC):
         """Whether a run comes back to the first phase, so that it changes phases many times."""
         return False
 
+    def current_phase(self, state: State, evaluate: Evaluator) -> Int[Array, ""]:
+        """The number of the phase that applies to a state, or `NO_PHASE`."""
+        return current_phase(self.phases(evaluate), state)
+
+    def adopted(self, state: State) -> State:
+        """A state from an earlier call, as it is to go on under this plan."""
+        return state
+
+    def observed(self, state: State) -> PyTree:
+        """What a table of stages may know beyond the points and the counts."""
+        return None
+
+    def hinted(self, state: State, hints: PyTree) -> State:
+        """Take in the hints of a stage's start."""
+        raise NotImplementedError(f"{type(self).__name__} takes no hints.")
+
+    def resumed(self, state: State) -> State:
+        """A state that has ended, as it is to go on in a later stage."""
+        return state
+
     def searching(self, state: State) -> State:
         """The state with the budget that the phases may spend."""
         return state
@@ -144,6 +166,8 @@ class Context:
         growth: The factor by which restarts have enlarged the population.
         ranking: A ranking that replaces each method's own.
         has_xtol: Whether the run is to stop once its population has converged.
+        may_stop: Whether the caller has named neither a budget nor a goal, so that the plan may end
+            the run once it trusts its answer.
     """
 
     problem: Problem
@@ -153,6 +177,7 @@ class Context:
     growth: float = 1.0
     ranking: Ranking | None = None
     has_xtol: bool = False
+    may_stop: bool = False
 
     def replace(self, **changes: object) -> "Context":
         """A copy with some fields changed."""
@@ -233,10 +258,11 @@ class Optimizer(Node, abc.ABC):
         state = jax.tree.map(jnp.asarray, state)  # A result may hold NumPy arrays.
         planned, evaluate = state.planned_evals, Evaluator.of(problem)
         context = Context(problem, planned or UNLIMITED, stepwise=True)
-        phases = self.for_state(state.rows, planned).plan(context).phases(evaluate)
+        plan = self.for_state(state.rows, planned).plan(context)
+        phases = plan.phases(evaluate)
         if len(phases) == 1:
             return phases[0].step_whole(state, evaluate)
-        number = current_phase(phases, state)
+        number = plan.current_phase(state, evaluate)
 
         def branch(index: int) -> Callable[[], State]:
             own = evaluate.replace(running=number == index)

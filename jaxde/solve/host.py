@@ -131,7 +131,8 @@ class HostRun:
     def compile_ahead(self) -> None:
         """After the first population, compile the phases that the run is likely to come to."""
         assert self.run is not None
-        phases = self._search.likely_phases(int(self.run.state.max_evals))
+        waves = self._search.waves(int(self.run.state.max_evals))
+        phases = [phase for phase, wave in waves.items() if wave == 0]
         scores = self._no_scores()
         self._replayer.compile_ahead(
             self._start,

@@ -15,7 +15,7 @@ from jaxde._core.random import Stream
 from jaxde._core.state import State
 from jaxde._problem.evaluator import Evaluator
 from jaxde._problem.problem import Problem
-from jaxde.algorithms.plan import NO_PHASE, Phase, Plan, Start, current_phase
+from jaxde.algorithms.plan import NO_PHASE, Phase, Plan, Start
 from jaxde.solve.iteration import repeat_while
 from jaxde.solve.stopping import Status, StoppingRules
 
@@ -160,10 +160,9 @@ class Search(Node):
         phases = list(enumerate(self.phases))
         return [tuple(n for n, other in phases if other.group == p.group) for _, p in phases]
 
-    def likely_phases(self, max_evals: int) -> list[int]:
-        """The numbers of the phases that a run with this budget is likely to come to."""
-        phases = enumerate(self.phases)
-        return [n for n, phase in phases if phase.least_budget <= max_evals and not phase.is_rare]
+    def waves(self, max_evals: int) -> dict[int, int]:
+        """The wave of each phase that a run with this budget can come to, by its number."""
+        return {n: p.wave for n, p in enumerate(self.phases) if p.least_budget <= max_evals}
 
     def _through(
         self,
@@ -182,14 +181,17 @@ class Search(Node):
             running = (status == Status.RUNNING) & phase.applies(state)
             return running if until is None else running & (state.nit < until)
 
+        def step(state: State, running: Array | bool) -> tuple[State, Array]:
+            state = phase.step(state, evaluate.replace(running=running))
+            return state, self.rules.status(state, space)
+
         def iterate(loop: tuple[State, Array]) -> tuple[State, Array]:
             # Under vmap this also runs for the lanes that have ended.
-            state = phase.step(loop[0], evaluate.replace(running=goes_on(loop)))
-            return vary_together((state, self.rules.status(state, space)), loop)
+            return vary_together(step(loop[0], goes_on(loop)), loop)
 
         start = phase.enter(run.state), run.status
         if is_due and not phase.repeats:
-            part, status = iterate(start)
+            part, status = vary_together(step(start[0], True), start)
         else:
             in_bursts = in_bursts if phase.repeats and not self.problem.on_host else False
             with jax.named_scope(f"phase_{number}"):
@@ -199,6 +201,6 @@ class Search(Node):
         return phase.leave(run.state, part), status
 
     def _run(self, state: State, status: Array) -> Run:
-        phase = current_phase(self.phases, state)
+        phase = self.plan.current_phase(state, Evaluator.of(self.problem))
         is_idle = (status == Status.RUNNING) & (phase == NO_PHASE)
         return Run(state, jnp.where(is_idle, jnp.int32(Status.CONVERGED), status), phase)

@@ -55,7 +55,7 @@ def resumable(
         if np.any(np.asarray(state.bias) != np.asarray(problem.bias, state.bias.dtype)):
             raise ValueError("The state belongs to a problem with another bias.")
     budget = array_module(max_evals).full(shape, max_evals, np.int32)
-    return state.replace(max_evals=budget, planned_evals=None)
+    return plan.adopted(state).replace(max_evals=budget, planned_evals=None)
 
 
 def _require_inside(state: State, problem: Problem) -> None:

@@ -34,7 +34,7 @@ from jaxde.algorithms import Optimizer
 from jaxde.algorithms.plan import Context, Plan, Start
 from jaxde.solve.devices import host_device
 from jaxde.solve.evaluated import Reported
-from jaxde.solve.migrations import optimizer_for, with_slopes
+from jaxde.solve.migrations import optimizer_for, with_slopes, with_stages
 from jaxde.solve.origin import Origin
 
 FORMAT_VERSION = 1
@@ -121,7 +121,7 @@ class Saved:
                     raise ValueError("It has no population.")
                 text = arrays.pop(_ORIGIN, None)
                 origin = None if text is None else Origin(**json.loads(text.item()))
-                return cls(path, arrays, origin)
+                return cls(path, with_stages(arrays), origin)
         # The bytes are in memory, so whatever a reader raises comes from what they hold.
         except Exception as error:
             raise ValueError(f"{path} is damaged, or is not a state saved by jaxde.") from error

@@ -43,7 +43,10 @@ _MESSAGES = {
     Status.RUNNING: "The run has not ended.",
     Status.TARGET_REACHED: "The target was reached.",
     Status.MAX_EVALS: "The budget of evaluations was spent.",
-    Status.CONVERGED: "The population converged to within xtol, or a local search ended.",
+    Status.CONVERGED: (
+        "The search converged: independent searches agreed, the population came within xtol, or a "
+        "local search ended."
+    ),
     Status.STOPPED: "The stop rule or the callback ended the run.",
     Status.TIME_LIMIT: "The time limit was reached.",
     Status.INTERRUPTED: "The run was interrupted; this is the best point so far.",

@@ -6,11 +6,13 @@ import math
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxde._core import checks as check
 from jaxde._core.pytree import Node
-from jaxde.algorithms import Auto, Chain, Optimizer
+from jaxde.algorithms import Optimizer
+from jaxde.plans import Auto, Chain, auto
 from jaxde.study import _input
 from jaxde.study._fingerprint import Fingerprint, default_of, is_default, is_ours
 from jaxde.study._input import StudyError, inside
@@ -271,6 +273,12 @@ def describe(value: Any, *, defaults: bool = False) -> Any:
     if value is None or isinstance(value, str | int | float):
         return value
     return getattr(value, "__name__", None) or f"{type(value).__name__} {Fingerprint(value)}"
+
+
+def revisions(algorithm: Optimizer) -> list[str]:
+    """The revision of the default's rules, if the algorithm holds it. No setting shows those."""
+    parts = jax.tree.leaves(algorithm, is_leaf=lambda node: isinstance(node, Auto))
+    return [f"auto {auto.REVISION}"] * any(isinstance(part, Auto) for part in parts)
 
 
 def user_code(value: Any) -> list[Any]:

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 import jaxde
 from tests.solve.release_0d04f63 import make
-from tests.support import Recorder, box
+from tests.support import Recorder, assert_holds, box
 
 DE = jaxde.DE(10, F=0.7)
 RELEASED = Path(make.__file__).parent
@@ -209,10 +209,7 @@ def copied(name, folder):
 def test_states_of_0d04f63_open_whole(name):
     state = jaxde.load_state(RELEASED / f"{name}.npz", *make.CASES[name][::-1])
     with np.load(RELEASED / f"{name}.npz") as stored:
-        for path, array in jax.tree.leaves_with_path(state):
-            key = jax.tree_util.keystr(path, simple=True, separator=".")
-            np.testing.assert_array_equal(array, stored[key], strict=True)
-        assert len(jax.tree.leaves(state)) == len(set(stored) - {"format_version", "planned_evals"})
+        assert_holds(state, stored)
 
 
 @pytest.mark.parametrize(

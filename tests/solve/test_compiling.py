@@ -14,7 +14,7 @@ from jaxde._core.fusion import computed_once, per_row
 from jaxde._core.random import run_keys
 from jaxde._jax import compiling
 from jaxde._jax.cost import cost
-from jaxde.algorithms.restart import Starts
+from jaxde.plans.restart import Starts
 from jaxde.solve import engines
 from tests.support import box, compilations, sphere
 

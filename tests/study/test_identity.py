@@ -40,6 +40,16 @@ def test_labels_spellings_and_run_counts_do_not_count():
     assert identity({"Sphere": "classic/sphere"}, {"Other": spelt_out}, runs=9) == identity()
 
 
+def test_new_rules_of_the_default_change_the_ids_of_the_cells_that_hold_it(monkeypatch):
+    def ids():
+        algorithms = jaxde.Auto(), jaxde.Chain([(DE, 0.5), (jaxde.Auto(), 0.5)]), DE
+        return np.array([identity(algorithms={"A": algorithm})[1] for algorithm in algorithms])
+
+    before = ids()
+    monkeypatch.setattr("jaxde.plans.auto.REVISION", 0)
+    assert (ids() == before).tolist() == [False, False, True]
+
+
 def test_a_benchmark_object_has_the_stream_of_its_name():
     assert identity([benchmarks.get("classic/f1", 2)])[0] == identity()[0]
 

@@ -21,7 +21,8 @@ from jaxde._problem.stand_ins import full_precision
 from jaxde.algorithms._local.descent import Descent
 from jaxde.algorithms._local.region import Flag, Region, Vector
 from jaxde.algorithms._local.sqp import SQP
-from jaxde.algorithms.method import EVALUATE, Method
+from jaxde.algorithms.method import EVALUATE, Generations, Method
+from jaxde.algorithms.plan import Context
 from jaxde.operators.selection import Trials
 
 Result = TypeVar("Result")
@@ -49,6 +50,10 @@ class LocalSearch(Method):
     dense: bool = static(default=False)
 
     ends_at_convergence: ClassVar[bool] = True
+
+    def plan(self, context: Context) -> Generations:
+        plan = super().plan(context)
+        return _Descending(plan.method, plan.size, plan.restarting)
 
     def first_memory(self, members: Members, box: Box, rng: Sampler) -> Descent | SQP:
         region = Region.of(box, self.discrete)
@@ -158,6 +163,19 @@ class LocalSearch(Method):
         worthwhile = search.aimed & ~search.futile
         points = jnp.where(worthwhile, search.trial(region)[None], probes)
         return points, jnp.where(search.done, 0, jnp.where(worthwhile, 1, count))
+
+
+class _Descending(Generations):
+    """What a `Descent` tells a table of stages, and what it is told."""
+
+    def observed(self, state: State) -> Vector:
+        """The last slopes, apart from those of the coordinates that a bound holds."""
+        search = state.memory
+        return jnp.where(search.line.direction != 0, search.slopes.matrix[0], 0)
+
+    def hinted(self, state: State, hints: Float[Array, ""]) -> State:
+        """The hint is a value that was found elsewhere, above which the search may give up."""
+        return state.replace(memory=state.memory.replace(rival=hints))
 
 
 class ConstrainedSearch(LocalSearch):

@@ -1,5 +1,7 @@
 """Restarts, with a population that may grow."""
 
+import itertools
+from collections.abc import Sequence
 from dataclasses import KW_ONLY
 
 import jax
@@ -7,8 +9,9 @@ from jax.typing import ArrayLike
 
 from jaxde._core import checks as check
 from jaxde._core.pytree import is_traced, static
-from jaxde.algorithms.composite import Composite
 from jaxde.algorithms.plan import Context, Optimizer, Plan
+from jaxde.plans.schedule import Schedule
+from jaxde.plans.stages import Stage, Transition
 from jaxde.rankings import Ranking
 
 # Each size is compiled on its own, so a size must be worth it: the budget has to pay for this
@@ -58,7 +61,8 @@ class Restart(Optimizer):
         return self.algorithm.checked_budget(max_evals, dim)
 
     def plan(self, context: Context) -> Plan:
-        context = context.replace(restarting=True, ranking=context.ranking or self.ranking)
+        ranking = context.ranking or self.ranking
+        context = context.replace(restarting=True, ranking=ranking, may_stop=False)
         parts = [self.algorithm.plan(context)]
         for restarts in range(1, _MOST_SIZES if self.growth > 1 else 1):
             larger = self.algorithm.plan(
@@ -71,8 +75,12 @@ class Restart(Optimizer):
         return Starts(tuple(parts))
 
 
-class Starts(Composite):
-    """One part per population size; the last one is started again and again."""
+class Starts(Schedule):
+    """One stage per population size; the last one is started again and again."""
 
-    def successor(self, index: int) -> int:
-        return min(index + 1, len(self.parts) - 1)
+    def stages(self) -> dict[str, Stage]:
+        return {str(method): Stage(method) for method in range(len(self.parts))}
+
+    def transitions(self) -> Sequence[Transition]:
+        names = list(self.stages())
+        return [(before, True, after) for before, after in itertools.pairwise([*names, names[-1]])]

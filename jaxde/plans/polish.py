@@ -14,9 +14,10 @@ from jaxde._core.pytree import array_module, is_traced, vary_together
 from jaxde._core.state import UNLIMITED, State
 from jaxde._problem.evaluator import Evaluator
 from jaxde._problem.problem import Problem
-from jaxde.algorithms._local.method import differentiated
 from jaxde.algorithms.newton import Newton
 from jaxde.algorithms.plan import Context, Phase, Plan, Start
+from jaxde.plans.schedule import Schedule
+from jaxde.plans.stages import Stage, Transition, from_point
 
 _MOST_DEFAULT_EVALS = 500
 
@@ -90,18 +91,29 @@ class Polished(Plan):
 
         return list(map(shortened, self.inner.phases(evaluate)))
 
+    def current_phase(self, state: State, evaluate: Evaluator) -> Int[Array, ""]:
+        return self.inner.current_phase(self.searching(state), evaluate)
+
     def finish(self, state: State, evaluate: Evaluator, due: Bool[Array, ""]) -> State:
         budget = jnp.where(due, jnp.minimum(self.evals, state.remaining), 0)
-        best = jax.tree.map(lambda array: array[None], state.best.plain())
-        start = Start(state.stream, budget, state.bias, inherited=best, least_inherited=1)
-        plan = Newton(hessian=False).plan(Context(evaluate.problem, UNLIMITED))
-        (phase,) = plan.phases(evaluate)
-        local = jax.lax.while_loop(
-            phase.applies,
-            lambda local: vary_together(phase.step(local, evaluate), local),
-            vary_together(plan.begin(start, evaluate), state),
+        newton = Newton(hessian=False).plan(Context(evaluate.problem, UNLIMITED))
+        table = _SearchThenPolish((self.inner, newton))
+        *_, begin, descend = table.phases(evaluate)
+        whole = table.around(state, Start(state.stream, state.nfev + budget, state.bias), evaluate)
+        whole = jax.lax.while_loop(
+            descend.applies,
+            lambda whole: vary_together(descend.step(whole, evaluate), whole),
+            vary_together(descend.enter(begin.step(whole, evaluate)), state),
         )
-        found = local.best.plain()
-        found = state.best.replace(x=found.x, value=found.value, violation=found.violation)
-        state = state.counted(found.where(due, state.best), local.nfev)
-        return differentiated(state, njev=jnp.asarray(local.njev)).recorded()
+        best = whole.best
+        best = state.best.replace(x=best.x, value=best.value, violation=best.violation)
+        state = state.counted(best, whole.nfev - state.nfev)
+        return state.replace(njev=None if state.njev is None else whole.njev).recorded()
+
+
+class _SearchThenPolish(Schedule):
+    def stages(self) -> dict[str, Stage]:
+        return {"search": Stage(0), "polish": Stage(1, lambda run: from_point(run, run.best))}
+
+    def transitions(self) -> Sequence[Transition]:
+        return [("search", True, "polish")]

@@ -7,11 +7,14 @@ import numpy as np
 from jaxde._core.pytree import is_traced
 from jaxde._problem.problem import Problem
 from jaxde.algorithms.mixed import MixedSHADE
-from jaxde.algorithms.plan import Optimizer
-from jaxde.algorithms.restart import Restart
+from jaxde.algorithms.plan import Context, Optimizer, Plan
 from jaxde.operators.discrete import moves_for
+from jaxde.plans.recipes.sizes import rounded
+from jaxde.plans.restart import Restart
 
+# The largest population: L-SHADE's own per variable, a floor for few variables, and a cap.
 _MOST_PER_VARIABLE, _ENOUGH_FOR_FEW, _MOST = 18, 32, 256
+# How much the best members are copied, in full up to so many evaluations per variable.
 _GREED, _SCARCE_PER_VARIABLE = 0.3, 300
 
 
@@ -21,6 +24,11 @@ def is_mixed(problem: Problem) -> bool:
     if whole is None or not (is_traced(whole) or np.any(whole)):
         return False
     return bool(moves_for(problem.space))
+
+
+def mixed_plan(context: Context, derivatives: bool) -> Plan:
+    """The plan for this problem and budget. It uses no derivatives."""
+    return mixed_recipe(context.problem, context.max_evals).plan(context)
 
 
 def mixed_recipe(problem: Problem, max_evals: int) -> Optimizer:
@@ -34,14 +42,8 @@ def mixed_recipe(problem: Problem, max_evals: int) -> Optimizer:
     variables = int(np.sum(~layout.is_scored)) + choices + permuted
     # Permutations gain more from many small steps than from a large population.
     size = math.sqrt(max_evals) / (1 + permuted / variables)
-    size = _rounded(min(size, max(_MOST_PER_VARIABLE * variables, _ENOUGH_FOR_FEW), _MOST))
+    size = rounded(min(size, max(_MOST_PER_VARIABLE * variables, _ENOUGH_FOR_FEW), _MOST))
     # Copying the best members pays only while evaluations are scarce, or for permutations.
     haste = max(min(_SCARCE_PER_VARIABLE * variables / max_evals, 1), permuted / variables)
     final = max(size // 4, 4)
     return Restart(MixedSHADE(size, final_pop_size=final, memory_size=6, greed=_GREED * haste))
-
-
-def _rounded(size: float) -> int:
-    """The nearest of 4, 6, 8, 12, 16, 24, ..., so that similar budgets share compiled programs."""
-    halves = max(round(2 * math.log2(size)), 4)
-    return (2 + halves % 2) * 2 ** (halves // 2 - 1)

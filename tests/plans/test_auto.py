@@ -1,6 +1,7 @@
 """The algorithm that `minimize` uses when it is given none."""
 
 import itertools
+from pathlib import Path
 
 import chex
 import jax
@@ -14,10 +15,11 @@ import jaxde
 from jaxde import Auto, Status
 from jaxde.algorithms.plan import Context
 from jaxde.benchmarks._cec2006_formulas import g06
-from tests.support import Recorder, box, compilations, sphere
+from jaxde.plans.stages import END, stage_number
+from tests.support import Recorder, assert_holds, box, compilations, sphere
 
 DIM = 3
-SMOOTH, KINKED, STEPS, NAN_SLOPE, RUGGED, LINEAR, WELL = range(7)
+SMOOTH, KINKED, STEPS, NAN_SLOPE, RUGGED, LINEAR, WELL, ISLAND, TRAP, IGNORING, CONE = range(11)
 
 
 def landscape(x, kind, scale=1.0, offset=0.0):
@@ -32,6 +34,10 @@ def landscape(x, kind, scale=1.0, offset=0.0):
         lambda: jnp.sum(y**2 + 10 - 10 * jnp.cos(2 * jnp.pi * y)),
         lambda: -jnp.sum(x),
         lambda: jnp.minimum(jnp.floor(1e3 * jnp.abs(y)).max(), 30),
+        lambda: jnp.where(jnp.abs(y - 0.1).max() < 0.4, jnp.max(jnp.abs(mixed)), jnp.nan),
+        lambda: jnp.minimum(1 + jnp.sum((x + 1) ** 2), 2 * jnp.sum(y**2)),
+        lambda: jnp.sum(y[:2] ** 2),
+        lambda: jnp.max(jnp.abs(jnp.cumsum(y))),
     ]
     return scale * jax.lax.switch(kind, cases) + offset
 
@@ -47,6 +53,74 @@ def test_it_solves_each_kind_of_objective_and_spends_the_budget(kind):
     assert result.fun < 1e-8
     assert (result.nfev, result.status) == (30_000, Status.MAX_EVALS)
     assert result.njev > 0
+
+
+@pytest.mark.parametrize("kind", [SMOOTH, CONE, IGNORING])
+def test_without_a_budget_it_stops_once_searches_agree(kind):
+    result = solve(kind, max_evals=None)
+    assert (result.status, result.success) == (Status.CONVERGED, True)
+    assert result.fun < 1e-8
+    assert result.nfev < 10_000
+
+
+def test_it_does_not_stop_in_a_wide_basin_beside_a_narrow_and_deeper_one():
+    assert solve(TRAP, max_evals=None).fun < 1e-8
+
+
+def test_searches_that_end_on_a_plateau_do_not_count_as_agreeing():
+    result = solve(WELL, max_evals=None)
+    assert (result.fun, result.nfev, result.status) == (30, 30_000, Status.MAX_EVALS)
+
+
+def test_a_resumed_run_stops_early_only_if_no_budget_was_ever_named():
+    stopped = solve(SMOOTH, max_evals=None)
+    assert solve(SMOOTH, max_evals=None, state=stopped.state).nfev == stopped.nfev
+    assert solve(SMOOTH, state=stopped.state).nfev == 30_000
+    for budget, status in ((None, Status.CONVERGED), (30_000, Status.MAX_EVALS)):
+        paused = solve(SMOOTH, max_evals=budget, callback=lambda result: result.nit > 5)
+        assert solve(SMOOTH, max_evals=None, state=paused.state).status == status
+
+
+def test_it_finds_and_solves_a_function_that_is_finite_on_a_twentieth_of_a_percent():
+    assert all(solve(ISLAND, key=key).fun < 1e-8 for key in range(2))
+
+
+@pytest.mark.slow
+def test_a_python_function_gains_from_a_good_x0_and_loses_at_most_a_tenth_to_a_poor_one():
+    def rosenbrock(x):
+        return np.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+
+    def solve(x0, **options):
+        objective = jaxde.host_objective(lambda x: rosenbrock(x - 0.01))
+        return jaxde.minimize(objective, box(10), x0=np.full(10, x0), target=1e-6, **options)
+
+    good = solve(1.0)
+    assert good.success
+    assert good.nfev <= 500
+
+    spent = []
+
+    def note(result):
+        spent.append(int(result.nfev))
+        return bool(result.state.memory.stage == stage_number("strategy anew"))
+
+    # From here the local search would take about 900 evaluations.
+    solve(-4.0, max_evals=3000, callback=note)
+    assert spent[-2] == 300
+
+
+def test_states_of_b02db3b_open_in_their_stage_and_go_on():
+    path = Path(__file__).parents[1] / "solve" / "release_b02db3b" / "default.npz"
+    problem = jaxde.Problem(landscape, box(DIM), args=(np.int32(KINKED), 1.0, 0.0))
+    state = jaxde.load_state(path, Auto(), problem)
+    with np.load(path) as stored:
+        assert_holds(state, stored)
+    stages = "first population", "early hop", "strategy", "local", "small de"
+    assert state.memory.stage.tolist() == list(map(stage_number, stages))
+    # A history would need programs of its own. The older releases' tests go on with one.
+    result = jaxde.minimize(problem, state=state.replace(record=None))
+    assert np.all(result.nfev == 30_000)
+    assert np.all(result.fun < 1e-8)
 
 
 def test_it_reaches_a_corner():
@@ -81,7 +155,15 @@ def test_a_good_x0_reaches_a_whole_population_where_derivatives_are_useless():
 @example(dim=10_000, budget=100_000_000)
 def test_it_plans_for_any_budget_and_stays_small(dim, budget):
     assert Auto().checked_budget(budget, dim) == budget
-    assert Auto().plan(Context(jaxde.Problem(sphere, box(dim)), budget)).largest_size * dim <= 2.6e6
+    plan = Auto().plan(Context(jaxde.Problem(sphere, box(dim)), budget))
+    assert plan.largest_size * dim <= 2.6e6
+    # No stage that a run can come to is a dead end.
+    rows = [(np.atleast_1d(sources), *rest) for sources, *rest in plan.transitions() if rest[0]]
+    reached = {"first population"}
+    for _ in rows:
+        reached |= {to for sources, _, to in rows if reached.intersection(sources)} - {END}
+    assert reached <= {name for sources, holds, _ in rows if holds is True for name in sources}
+    assert all(plan.stages()[name].method < len(plan.parts) for name in reached)
 
 
 def test_its_memory_is_linear_at_10000_variables():
@@ -124,7 +206,8 @@ def test_a_large_budget_includes_rde26_and_still_solves_a_separable_function():
     def rastrigin(x):
         return jnp.sum((x - 4) ** 2 + 10 - 10 * jnp.cos(2 * jnp.pi * (x - 4)))
 
-    result = jaxde.minimize(rastrigin, box(10), algorithm=Auto(derivatives=False), runs=12)
+    options = {"algorithm": Auto(derivatives=False), "max_evals": 100_000, "runs": 12}
+    result = jaxde.minimize(rastrigin, box(10), **options)
     assert np.all(result.nfev == 100_000)
     # About nine runs in ten solve it, although its optimum lies one period from the bounds.
     assert np.sum(result.fun < 1e-8) >= 8

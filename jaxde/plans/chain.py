@@ -1,20 +1,19 @@
 """Algorithms that run one after another."""
 
+import functools
 import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import KW_ONLY
 
-import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
-from jaxtyping import Array, Int
 
 from jaxde._core import checks as check
 from jaxde._core.pytree import is_traced
-from jaxde._core.state import State
-from jaxde.algorithms.composite import Composite
 from jaxde.algorithms.plan import Context, Optimizer, Plan, Start
+from jaxde.plans.schedule import Schedule
+from jaxde.plans.stages import Count, Overview, Stage, Transition, as_row
 from jaxde.rankings import Ranking
 
 
@@ -80,14 +79,14 @@ class Chain(Optimizer):
         return budget
 
     def plan(self, context: Context) -> Plan:
-        context = context.replace(ranking=context.ranking or self.ranking)
+        context = context.replace(ranking=context.ranking or self.ranking, may_stop=False)
         # Shares may be traced, so a stage chooses its sizes for the budget of the whole chain.
         parts = tuple(algorithm.plan(context) for algorithm, _ in self.stages)
-        return Stages(parts, tuple(itertools.accumulate(share for _, share in self.stages)))
+        return Links(parts, tuple(itertools.accumulate(share for _, share in self.stages)))
 
 
-class Stages(Composite):
-    """One part per stage.
+class Links(Schedule):
+    """One stage per method, each of which follows the one before.
 
     Attributes:
         ends: The share of the budget that is spent when each stage must end.
@@ -95,19 +94,24 @@ class Stages(Composite):
 
     ends: tuple[float, ...]
 
-    def successor(self, index: int) -> int | None:
-        return index + 1 if index + 1 < len(self.parts) else None
+    def stages(self) -> dict[str, Stage]:
+        methods = range(len(self.parts))
+        return {str(m): Stage(m, functools.partial(_from_members, m - 1)) for m in methods}
 
-    def deadline(self, index: int, state: State) -> Int[Array, ""]:
-        if self.successor(index) is None:
-            return state.max_evals
-        end = jnp.asarray(self.ends[index], jnp.float32) * state.horizon.astype(jnp.float32)
-        return jnp.minimum(jnp.round(end).astype(jnp.int32), state.max_evals)
+    def transitions(self) -> Sequence[Transition]:
+        return [(before, True, after) for before, after in itertools.pairwise(self.stages())]
 
-    def handed_over(self, start: Start, state: State, previous: State) -> Start:
-        members, best = previous.members.plain(), jax.tree.map(lambda a: a[None], state.best)
-        is_best = jnp.all(members.x == best.x, axis=1)
-        is_first_copy = is_best & (jnp.cumsum(is_best, dtype=jnp.int32) == 1)
-        both = best.concatenate(members.only(previous.alive & ~is_first_copy))
-        alive = previous.rows if previous.shrunk_to is None else 1
-        return start.replace(inherited=both.best(previous.rows + 1), least_inherited=alive)
+    def deadline(self, method: int, run: Overview) -> Count:
+        if method == len(self.parts) - 1:
+            return run.max_evals
+        end = jnp.asarray(self.ends[method], jnp.float32) * run.horizon.astype(jnp.float32)
+        return jnp.minimum(jnp.round(end).astype(jnp.int32), run.max_evals)
+
+
+def _from_members(method: int, run: Overview) -> Start:
+    """The best point so far, and the other members of a method."""
+    members, size, best = run[method].members, run[method].size, as_row(run.best)
+    is_best = jnp.all(members.x == best.x, axis=1)
+    is_first_copy = is_best & (jnp.cumsum(is_best, dtype=jnp.int32) == 1)
+    both = best.concatenate(members.only(~is_first_copy)).best(len(members.x) + 1)
+    return run.start.replace(inherited=both, least_inherited=size if isinstance(size, int) else 1)

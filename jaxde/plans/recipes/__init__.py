@@ -1,0 +1,1 @@
+"""What `Auto` runs, with one recipe for each kind of problem."""
