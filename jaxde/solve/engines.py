@@ -17,9 +17,10 @@ from jaxde._jax.compiling import ON_ONE_CORE, QUICKLY, Compilations, compiler_op
 from jaxde._problem.effort import elements_per_member
 from jaxde._problem.problem import Problem
 from jaxde._problem.tracing import traced_problem
-from jaxde.algorithms import Auto, Method, Optimizer
+from jaxde.algorithms import Method, Optimizer
 from jaxde.algorithms.generation import PopulationMethod
 from jaxde.algorithms.plan import Context, Plan
+from jaxde.plans import Auto
 from jaxde.solve.apart import Answers, Apart, described, suits_apart
 from jaxde.solve.devices import usable_cores, usable_devices
 from jaxde.solve.iteration import BURST
@@ -164,6 +165,8 @@ class CompiledEngine:
         search = search if is_spread else jax.device_put(search, shared)
         self._search = search.replace(problem=described(search.problem)) if is_apart else search
         self._looping = self._search.replace(plan=search.plan.for_loop())
+        self._waves: dict[int, int] = {}
+        self._later: dict[tuple[int, ...], Callable[[], None]] = {}
         self._compilations = Compilations(1 if is_spread else usable_cores())
         self._begin, self._advance, self._finish = (
             self._apart(search, batch_size, on_one_core) if is_apart else self._fused(on_one_core)
@@ -254,6 +257,7 @@ class CompiledEngine:
 
     def _in_phase(self, block: Run, phase: int, until: np.ndarray) -> Run:
         loop = self._loop(phase, len(until))
+        self._compile_up_to(self._waves.get(phase, 0))
         changed = self._compilations.call(self._advance, loop, self._looping, block, until)
         before, structure = jax.tree.flatten(block)
         block = jax.tree.unflatten(structure, [changed.get(*leaf) for leaf in enumerate(before)])
@@ -265,10 +269,17 @@ class CompiledEngine:
         # Arrays on several devices would not be placed as those of the call are.
         if self._mesh is not None:
             return
-        until, budget = shapes.state.nit, int(np.asarray(setup.max_evals))
-        for phase in sorted({self._programs[n][0] for n in search.likely_phases(budget)}):
-            loop = self._loop(phase, self.width)
-            self._compilations.ahead(settings, self._advance, loop, self._looping, shapes, until)
+        self._waves = search.waves(int(np.asarray(setup.max_evals)))
+        ahead = functools.partial(self._compilations.ahead, settings, self._advance)
+        for phase in self._waves:
+            given = self._loop(phase, self.width), self._looping, shapes, shapes.state.nit
+            self._later[self._programs[phase]] = functools.partial(ahead, *given)
+        self._compile_up_to(0)
+
+    def _compile_up_to(self, wave: int) -> None:
+        for phase, own in self._waves.items():
+            if own <= wave and (ahead := self._later.pop(self._programs[phase], None)):
+                ahead()
 
 
 def _narrower(lanes: int, elements_per_lane: float) -> list[int]:

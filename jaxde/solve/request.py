@@ -20,9 +20,10 @@ from jaxde._problem.evaluator import ShapeEvaluator
 from jaxde._problem.narrowing import data_is_cut
 from jaxde._problem.problem import Problem
 from jaxde._problem.tracing import traced_function, traced_problem
-from jaxde.algorithms import Auto, Method, Optimizer
+from jaxde.algorithms import Method, Optimizer
 from jaxde.algorithms.plan import Context
-from jaxde.algorithms.polish import polished
+from jaxde.plans import Auto
+from jaxde.plans.polish import polished
 from jaxde.solve.evaluated import Reported
 from jaxde.solve.host import without_functions
 from jaxde.solve.kept import kept_jit
@@ -98,19 +99,22 @@ def checked_runs(
 ) -> Runs:
     """Check `minimize`'s arguments against each other, and plan the search."""
     dim, reported, known, resumes = problem.dim, None, None, state is not None
+    may_stop = max_evals is None
     if state is not None and x0 is not None:
         raise ValueError("Give x0 or state, not both: a state already has its population.")
     state = None if state is None else signed(problem, state)
     if state is not None and problem.on_host and from_python and not np.shape(state.nfev):
         reported, known, state = state.reported, state.known, state.replace(reported=None)
         if state.nit < 0 and runs is None:
+            may_stop = may_stop and int(state.max_evals) == default_budget(None, dim)
             (key, max_evals, history), state = begun_again(state, max_evals, history), None
     batch_size = None if batch_size is None else check.count("batch_size", batch_size)
     problem.space.check_precision()
     budget = algorithm.checked_budget(default_budget(max_evals, dim, state), dim)
     planned = algorithm.planned_evals(budget, dim) if state is None else state.planned_evals
     context = Context(problem, planned or UNLIMITED, stepwise=problem.on_host)
-    plan = algorithm.plan(context.replace(has_xtol=rules.xtol is not None))
+    may_stop = may_stop and rules.gap is None and rules.xtol is None
+    plan = algorithm.plan(context.replace(has_xtol=rules.xtol is not None, may_stop=may_stop))
     is_lone_point = isinstance(algorithm, Method) and plan.largest_size == 1
     if rules.xtol is not None and is_lone_point and not algorithm.ends_at_convergence:  # type: ignore[attr-defined]
         raise ValueError("xtol measures the spread of a population, but this method has none.")

@@ -22,7 +22,7 @@ from jaxde._problem.problem import Problem
 from jaxde._problem.stand_ins import call_afresh, with_stand_ins
 from jaxde.algorithms import Optimizer
 from jaxde.algorithms.plan import Context
-from jaxde.study._algorithms import describe, user_code
+from jaxde.study._algorithms import describe, revisions, user_code
 from jaxde.study._fingerprint import Fingerprint, digest
 from jaxde.study._input import precision
 from jaxde.study._problems import SOURCES, Case
@@ -127,7 +127,7 @@ def _identity(
     """`content` is a JSON value that stands for the problem, or else the problem itself."""
     in_algorithm = {name.removeprefix(_ALGORITHM) for name in ignoring if _ALGORITHM in name}
     prints = [(_ALGORITHM, Fingerprint(f, ignoring=in_algorithm)) for f in user_code(algorithm)]
-    code = [str(each) for _, each in prints]
+    code = [str(each) for _, each in prints] + revisions(algorithm)
     if isinstance(content, Problem):
         prints.append(("", Fingerprint(content, ignoring=ignoring)))
         content = str(prints[-1][1])

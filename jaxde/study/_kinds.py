@@ -2,11 +2,11 @@
 
 from collections.abc import Mapping
 
-from jaxde import algorithms, initializers, jumps, rankings
+from jaxde import algorithms, initializers, jumps, plans, rankings
 from jaxde.algorithms.center import CenterMember
 from jaxde.operators.mutation import Dither
 
-_COMPOSED = {"restart": algorithms.Restart, "chain": algorithms.Chain, "auto": algorithms.Auto}
+_COMPOSED = {"restart": plans.Restart, "chain": plans.Chain, "auto": plans.Auto}
 _ALONE: dict[str, dict[str, type]] = {
     "center": {"center_member": CenterMember},
     "F": {"dither": Dither},

@@ -19,10 +19,14 @@ def solve(objective=sphere, bounds=None, **options):
 
 def test_the_defaults_solve_a_simple_problem():
     result = jaxde.minimize(sphere, box(3))
-    assert (result.nfev, result.status, result.success) == (30_000, Status.MAX_EVALS, True)
+    assert (result.state.max_evals, result.status, result.success) == (
+        30_000,
+        Status.CONVERGED,
+        True,
+    )
     assert result.fun < 1e-12
     assert np.isnan(result.error)
-    assert "MAX_EVALS" in repr(result)
+    assert "CONVERGED" in repr(result)
 
 
 def test_a_generation_is_cut_to_the_budget():
