@@ -5,12 +5,14 @@
     python scripts/compare_optimizers published RUNS.csv RDE26 cec2017 30 300000 --cache FOLDER
     python scripts/compare_optimizers nist FOLDER_OF_DAT_FILES
     python scripts/compare_optimizers derivatives
+    python scripts/compare_optimizers stopping --dims 2 5 10 --nist FOLDER_OF_DAT_FILES
 
 `peers` prints the chance that a run of `Auto(derivatives=False)` ends better than a peer's run on
 the same function, and `real` does so on CEC-2011's engineering problems, or on CEC-2006 with a
 penalty for its constraints. `published` counts its significant wins and losses against published
 runs, from a CSV with the columns algorithm, dim, function and error. `nist` counts the fits that
 `Auto()` solves, and `derivatives` compares it with `Auto(derivatives=False)` on jaxde's own BBOB.
+`stopping` compares runs that may stop early with runs that spend the whole budget.
 Finished runs stay in the cache; delete its folder "jaxde" after changing the library.
 """
 
@@ -24,6 +26,7 @@ import jax
 import nist
 import numpy as np
 import problems
+import stopping
 from peers import PEERS
 from runs import Cell, final_errors
 from scipy import stats
@@ -135,6 +138,16 @@ def with_derivatives(options: argparse.Namespace) -> None:
         print(f"| {per_dim:,} | {dim} | {np.mean(chances):.2f} | {names} |", flush=True)
 
 
+def without_a_budget(options: argparse.Namespace) -> None:
+    print(f"{stopping.HEADER}\n{'| --- ' * 6}|")
+    for dim, derivatives in itertools.product(options.dims, (True, False)):
+        cases = stopping.bbob(dim)
+        print(stopping.row(f"BBOB, D = {dim}", cases, derivatives, options.runs), flush=True)
+        jax.clear_caches()
+    if options.nist:
+        print(stopping.row("NIST", stopping.fits(options.nist), True, options.runs))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
@@ -146,8 +159,10 @@ def main() -> None:
         "published": against_published,
         "nist": on_nist,
         "derivatives": with_derivatives,
+        "stopping": without_a_budget,
     }
-    peers, real, published, fits, derivatives = every = list(map(commands.add_parser, parts))
+    every = list(map(commands.add_parser, parts))
+    peers, real, published, fits, derivatives, early = every
     for command, run in zip(every, parts.values(), strict=True):
         command.add_argument("--runs", type=int, default=5, help="runs per function")
         command.set_defaults(run=run)
@@ -172,6 +187,8 @@ def main() -> None:
     }.items():
         published.add_argument(name, type=kind)
     fits.add_argument("folder", type=Path)
+    early.add_argument("--dims", nargs="*", type=int, default=[2, 5, 10])
+    early.add_argument("--nist", type=Path, help="the folder of NIST's files")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     options.run(options)
