@@ -41,7 +41,8 @@ class AskTell:
         bounds: One (min, max) pair per variable, or any other form that `minimize` takes.
         key: The seed of the random numbers, as an integer or a JAX key.
         algorithm: The method and its settings. The default is `Auto()`, without derivatives.
-        max_evals: The most evaluations to make. The default is 10,000 per variable.
+        max_evals: The most evaluations to make. Without it, the limit is 10,000 per variable, and
+            `Auto` may stop sooner once independent searches agree.
         target: Stop when a value is at most this.
         x0: A point to start from, as for `minimize`. It is needed if a bound is missing.
         integrality: Which variables take only whole values, as booleans shaped like the bounds.

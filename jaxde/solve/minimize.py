@@ -61,7 +61,8 @@ def minimize(
             one pair may stand for all variables, and the bounds may be left out.
         key: The seed of the random numbers, as an integer or a JAX key.
         algorithm: The method and its settings. The default is `Auto()`.
-        max_evals: The most evaluations to make. The default is 10,000 per variable.
+        max_evals: The most evaluations to make. Without it, the limit is 10,000 per variable, and
+            `Auto` may stop sooner once independent searches agree.
         target: Stop when `fun <= target`.
         target_error: Stop when `fun - optimum <= target_error`. The problem must state its optimum.
         runs: Make this many independent runs, or the runs with these numbers. Run i uses the key
