@@ -8,6 +8,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxde._core import checks as check
+from jaxde._core.belief import Belief
 from jaxde._core.history import Record
 from jaxde._core.members import Members, row_numbers
 from jaxde._core.pytree import Node, is_traced, static
@@ -41,6 +42,7 @@ class State(Node):
         nhev: The number of Hessians, or None if the method uses no derivatives.
         reported: Values that `AskTell` has been given beyond the last whole generation.
         known: The discrete points at which a host objective has been called, with their values.
+        belief: What fresh evaluations have shown, if the default searches a noisy objective.
         planned_evals: The budget for which `Auto`, `Restart` or `Chain` chose its array sizes.
     """
 
@@ -61,6 +63,7 @@ class State(Node):
     nhev: Int[Array, ""] | None = None
     reported: PyTree = None
     known: PyTree = None
+    belief: Any = None
     planned_evals: int | None = static(default=None)
 
     # What `with_origin` sets. It is no part of the pytree, so it does not pass through JAX.
@@ -71,6 +74,12 @@ class State(Node):
         state = self.unchecked()
         state._set(_origin=origin)
         return state
+
+    @property
+    def answer(self) -> Members:
+        """The point that a result reports. It is `best`, unless there is a `belief`."""
+        belief: Belief | None = self.belief
+        return self.best if belief is None else belief.answer(self.best)
 
     @property
     def population(self) -> Float[Array, "rows dim"]:
@@ -128,7 +137,7 @@ class State(Node):
         """Note the best value so far in the history, if one is kept."""
         if self.record is None:
             return self
-        return self.replace(record=self.record.update(self.nfev, self.best.value))
+        return self.replace(record=self.record.update(self.nfev, self.answer.value))
 
 
 def default_budget(max_evals: Any, dim: int, state: State | None = None) -> Any:

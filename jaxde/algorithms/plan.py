@@ -83,6 +83,7 @@ class Plan(Node, abc.ABC):
 
     finishes: ClassVar[bool] = False
     has_parts: ClassVar[bool] = False
+    confirms: ClassVar[bool] = False
 
     @abc.abstractmethod
     def begin(self, start: Start, evaluate: Evaluator) -> State:

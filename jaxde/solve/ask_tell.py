@@ -47,6 +47,7 @@ class AskTell:
         x0: A point to start from, as for `minimize`. It is needed if a bound is missing.
         integrality: Which variables take only whole values, as booleans shaped like the bounds.
         constrained: Whether `tell` will also be given each point's constraint violation.
+        stochastic: Whether the values are noisy. The default then asks for some points many times.
         xtol: Stop when the population spans at most this share of every variable's range.
         history: Whether to record the best value along the run. It may also be the number of
             records, or a list of the evaluation counts at which to make them.
@@ -76,13 +77,20 @@ class AskTell:
         x0: Any = None,
         integrality: Any = None,
         constrained: bool = False,
+        stochastic: bool = False,
         xtol: float | None = None,
         history: Any = False,
         state: State | None = None,
     ) -> None:
         constraints = [ELSEWHERE] if check.flag("constrained", constrained) else []
         bounds = bounds_for(bounds, x0)
-        problem = Problem(ELSEWHERE, bounds, integrality=integrality, constraints=constraints)
+        problem = Problem(
+            ELSEWHERE,
+            bounds,
+            integrality=integrality,
+            constraints=constraints,
+            stochastic=stochastic,
+        )
         self.problem, x0 = with_guess(problem, x0, resumes=state is not None)
         self.algorithm = chosen_algorithm(algorithm, state)
         self._origin = Origin.of(self.problem, chosen_algorithm(algorithm, None))

@@ -105,5 +105,5 @@ def charged(state: State, evaluated: Evaluated | None) -> State:
                 constraints=np.resize(constraints[row - 1], best.constraints.shape).astype(dtype)
             )
     nfev: Any = np.asarray(state.nfev + len(value), np.int32)
-    record = state.record and jax.device_get(state.record.update(nfev, best.value))
-    return state.replace(best=best, nfev=nfev, record=record)
+    state = state.replace(best=best, nfev=nfev)
+    return state.replace(record=jax.device_get(state.recorded().record))

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Int
 
 from jaxde._core import checks as check
+from jaxde._core.belief import Belief
 from jaxde._core.caller import caller_level
 from jaxde._core.history import history_marks
 from jaxde._core.pytree import Node, is_traced, static
@@ -23,6 +24,7 @@ from jaxde._problem.tracing import traced_function, traced_problem
 from jaxde.algorithms import Method, Optimizer
 from jaxde.algorithms.plan import Context
 from jaxde.plans import Auto
+from jaxde.plans.confirming import Confirming
 from jaxde.plans.polish import polished
 from jaxde.solve.evaluated import Reported
 from jaxde.solve.host import without_functions
@@ -126,10 +128,13 @@ def checked_runs(
         count = _count(runs) if from_python else min(_count(runs), batch_size or math.inf)
         require_room(plan, problem, int(count), _slots(history))
     setup = Setup(as_key(key), budget, points, history_marks(history, budget))
-    search = Search(polished(plan, polish, problem, budget), problem, rules)
+    confirms = problem.stochastic and isinstance(algorithm, Auto)
+    whole = polished(plan, polish, problem, budget)
+    search = Search(Confirming(whole) if confirms else whole, problem, rules)
     search, numbers = search.replace(own_code=traced_code(search, setup)), _numbers(runs)
     if state is not None:
         state = resumable(state, algorithm, plan, problem, budget, numbers)
+        state = state.replace(belief=state.belief or Belief.none(state.best) if confirms else None)
         _check_history(history, setup, state)
         is_default = isinstance(key, int) and key == 0
         is_comparable = np.ndim(state.nfev) == len(_shape(numbers))

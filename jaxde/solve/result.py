@@ -39,7 +39,8 @@ class Result(Node):
     The best point is `x`, and `status` and `message` say why the run stopped.
 
     Attributes:
-        fun: The best value, including the problem's `bias`.
+        fun: The best value, including the problem's `bias`. If the default has searched a
+            stochastic objective, it is the mean of fresh evaluations at `x`.
         error: By how much `fun` is worse than the optimal value, or NaN if that is not known. It is
             computed without the bias, so a large bias does not round it.
         violation: The total amount by which `x` breaks the constraints. It is 0 if `x` meets them.
@@ -76,6 +77,13 @@ class Result(Node):
     def x(self) -> Any:
         """The best point, in the structure of the bounds."""
         return self._layout.unflatten(self._x)
+
+    @property
+    def fun_stderr(self) -> jax.Array:
+        """The standard error of `fun` if that is a mean of several evaluations, and else NaN."""
+        if (belief := self.state.belief) is None:
+            return np.nan * self.fun
+        return array_module(belief).where(belief.samples > 0, belief.stderr, np.nan)
 
     @property
     def on_bound(self) -> Any:
@@ -118,7 +126,9 @@ class Result(Node):
         return messages.tolist()
 
     def __repr__(self) -> str:
-        names = ("x", "fun", "error", "violation", "nfev", "nit", "success")
+        names: tuple[str, ...] = ("x", "fun", "error", "violation", "nfev", "nit", "success")
+        if self.state.belief is not None:
+            names = (*names[:2], "fun_stderr", *names[2:])
         shown = {name: getattr(self, name) for name in names} | {"status": repr(self.status)}
         if not is_traced(self._sides) and np.ndim(self.fun) == 0 and np.any(self._sides):
             shown["message"] = repr(self.message)
@@ -137,7 +147,7 @@ def best_run(result: Result) -> Result:
 def make_result(problem: Problem, rules: StoppingRules, run: Run) -> Result:
     """Report a run, or runs with a leading axis, in the user's terms."""
     xp = array_module((run, problem.optimum, problem.bias))
-    state, best = run.state, run.state.best
+    state, best = run.state, run.state.answer
     optimum = np.nan if problem.optimum is None else problem.optimum
     floor = xp.asarray(optimum - problem.bias).astype(best.value.dtype)
     violation = xp.zeros_like(best.value) if best.violation is None else best.violation

@@ -22,6 +22,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxde._core import checks as check
+from jaxde._core.belief import Belief
 from jaxde._core.files import sole_writer, write_whole
 from jaxde._core.history import Record
 from jaxde._core.random import Stream
@@ -175,6 +176,8 @@ def fitting_template(source: str, arrays: dict[str, Any], plan: Plan, problem: P
         if "record.marks" in arrays:
             slots = np.zeros(np.shape(arrays["record.marks"])[-1])
             state = state.replace(record=Record.start(slots, state.nfev, state.best.value))
+        if "belief.samples" in arrays:
+            state = state.replace(belief=Belief.none(state.best))
         # Polishing adds these counts to the state of any method.
         return state.replace(**{name: state.nfev for name in ("njev", "nhev") if name in arrays})
 

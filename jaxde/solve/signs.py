@@ -46,4 +46,6 @@ def _mirrored(state: State) -> State:
 
     record = state.record and state.record.replace(value=negated(state.record.value))
     members, best = mirrored(state.members), mirrored(state.best)
-    return state.replace(members=members, best=best, record=record, bias=negated(state.bias))
+    belief = state.belief and state.belief.replace(best=mirrored(state.belief.best))
+    bias = negated(state.bias)
+    return state.replace(members=members, best=best, record=record, belief=belief, bias=bias)

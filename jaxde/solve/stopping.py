@@ -17,6 +17,9 @@ from jaxde._problem.problem import Problem
 from jaxde._problem.space import Space
 from jaxde.operators.opposition import population_span
 
+# A noisy run tests its target many times, so each test must seldom pass by chance.
+_ERRORS_TO_CONFIRM, _SAMPLES_TO_CONFIRM = 3, 8
+
 
 class Status(enum.IntEnum):
     """Why a run stopped. Batched and traced results hold these as integers."""
@@ -100,10 +103,13 @@ class StoppingRules(Node):
         return status
 
     def reached(self, state: State) -> jax.Array:
-        """Whether the best point is feasible and meets the target."""
-        best = state.best
+        """Whether the answer is feasible and meets the target, by more than its noise explains."""
+        best, belief = state.answer, state.belief
         floor, gap = (jnp.asarray(number, best.value.dtype) for number in (self.floor, self.gap))
         met = best.value - floor <= gap
+        if belief is not None:
+            is_clear = best.value + _ERRORS_TO_CONFIRM * belief.stderr - floor <= gap
+            met = is_clear & (belief.samples >= _SAMPLES_TO_CONFIRM)
         return met if best.violation is None else met & (best.violation == 0)
 
     def _converged(self, state: State, space: Space) -> jax.Array:
@@ -111,10 +117,11 @@ class StoppingRules(Node):
         if space.integrality is not None:
             x = space.encode(space.decode(x))
         spread = population_span(x, None if state.shrunk_to is None else state.alive).width
+        is_narrow = jnp.all(spread <= jnp.asarray(self.xtol, x.dtype) * space.box.width)
+        # A noisy run goes on until its answer is up to date.
+        is_narrow &= state.belief is None or state.belief.checked_at == state.nfev
         # One point has no spread: a local search in a chain ends by its own rule.
-        return (state.size > 1) & jnp.all(
-            spread <= jnp.asarray(self.xtol, x.dtype) * space.box.width
-        )
+        return (state.size > 1) & is_narrow
 
 
 def _verdict(output: Any) -> jax.Array:

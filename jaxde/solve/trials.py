@@ -75,7 +75,7 @@ class TrialQueue:
         self.evaluations = len(self._spare) + (
             0 if isinstance(start, Setup) else int(start.state.nfev)
         )
-        self._has_reached_target = earlier is not None and earlier.reaches(search.rules)
+        self._has_reached_target = earlier is not None and self._reaches(earlier)
         self._open_batch()
         self._close_batches()
 
@@ -114,9 +114,7 @@ class TrialQueue:
         else:
             missing = self._missing_rows()
             self._scored |= dict(zip((missing[row] for row in rows), evaluated.rows(), strict=True))
-            self._has_reached_target |= len(rows) < len(missing) and evaluated.reaches(
-                self._search.rules
-            )
+            self._has_reached_target |= len(rows) < len(missing) and self._reaches(evaluated)
         self._close_batches()
 
     def suggest(self, may_repeat: bool = False) -> Trial | None:
@@ -155,7 +153,7 @@ class TrialQueue:
             self._spare.append(evaluated)
         else:
             self._scored[row] = evaluated
-        self._has_reached_target |= evaluated.reaches(self._search.rules)
+        self._has_reached_target |= self._reaches(evaluated)
         self._close_batches()
         return True
 
@@ -189,6 +187,9 @@ class TrialQueue:
         phase: Any = np.int32(0) if run is None else run.phase
         status: Any = np.asarray(self.status, np.int32)
         return Run(charged(self.state(like), self.unabsorbed()), status, phase)
+
+    def _reaches(self, evaluated: Evaluated) -> bool:
+        return not self._search.plan.confirms and evaluated.reaches(self._search.rules)
 
     def _shapes(self) -> State:
         problem, arrived = without_functions(self._search.problem), self.unabsorbed()
