@@ -28,7 +28,7 @@ _BATCH, _MOST_PER_CHECK = 16, 4096
 # The moving average forgets within this share of the run so far.
 _AVERAGED_SHARE = 0.15
 # Standard errors that are added to the means of the last answer, the moving average, the centroid
-# and the luckiest point. Where noise hides the differences, the average is the likeliest to be best.
+# and the luckiest point. Where noise hides the differences, the average is likely the best.
 _HANDICAPS = 1.5, 1.0, 2.0, 2.5
 _DRAWS = 7  # No method draws for this purpose.
 
