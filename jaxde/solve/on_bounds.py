@@ -37,7 +37,7 @@ def sides_of(space: Space, x: Numbers) -> Any:
         is_missing = xp.isinf(spread(given))
         has_run_off = is_missing & (gap <= _LAST_STRETCH * abs(end))
         is_on_it = ~is_missing & (gap <= near) & (2 * gap < upper - lower) & space.bounded
-        return RUN_OFF * has_run_off + ON_BOUND * is_on_it
+        return xp.where(has_run_off, RUN_OFF, xp.where(is_on_it, ON_BOUND, 0))
 
     sides = side(upper - x, upper, bounds.flat_upper) - side(x - lower, lower, bounds.flat_lower)
     return xp.where(counts, sides, 0).astype(np.int8)

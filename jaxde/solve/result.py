@@ -160,7 +160,8 @@ def make_result(problem: Problem, rules: StoppingRules, run: Run) -> Result:
     status = xp.where(ended & ~finite, np.int32(Status.NOT_FINITE), status)
     is_sound = (status != Status.INTERRUPTED) & (status != Status.PRECISION_LIMITED)
     x = problem.space.decode(best.x)
-    sides = sides_of(problem.space, x) * (finite & (problem.n_objectives == 1))[..., None]
+    has_sides = (finite & (problem.n_objectives == 1))[..., None]
+    sides = xp.where(has_sides, sides_of(problem.space, x), np.int8(0))
     found = finite & feasible & is_sound & (abs(sides) != RUN_OFF).all(axis=-1)
     reported, history = negated if problem.maximizes else lambda values: values, None
     if state.record is not None:

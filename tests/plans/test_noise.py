@@ -141,6 +141,21 @@ def test_a_maximum_with_a_constraint_and_an_integer_under_jit_and_vmap():
     np.testing.assert_array_equal(result.history.fun[:, -1], result.fun)
 
 
+@pytest.mark.slow
+def test_a_float32_run_from_a_guess_passes_strict_promotion():
+    def run(x0):
+        def objective(x, key):
+            return jax.random.normal(key, dtype=x.dtype) - bowl(x)
+
+        options = {"stochastic": True, "max_evals": 200, "target": 0, "xtol": 1e-3, "history": 3}
+        result = jaxde.maximize(objective, x0=x0, **options)
+        return result.x, result.fun, result.fun_stderr
+
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        found = jax.eval_shape(run, np.ones(2, np.float32))
+    assert [each.dtype for each in found] == [np.float32] * 3
+
+
 def test_a_named_method_keeps_its_best_value():
     result = solve(algorithm=jaxde.DE(10))
     assert result.fun == result.state.best.value < 0
