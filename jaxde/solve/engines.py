@@ -31,6 +31,8 @@ from jaxde.solve.memory import runs_that_fit
 # Coordinates in a block. On a CPU the block must stay in a core's cache; a sequential generation
 # touches a few rows at a time, so it can take more. An accelerator wants one wide batch.
 _CPU_BLOCK, _CPU_SEQUENTIAL_BLOCK, _ACCELERATOR_BLOCK = 2**14, 2**17, 2**29
+# That of an accelerator that does not say how much memory it has.
+_CAUTIOUS_BLOCK = 2**26
 _MOST_CPU_LANES, _WIDER_IF_APART = 32, 4
 # Array elements per generation of a block. Below the first, an accelerator waits for its launches
 # however few lanes are left. Above the second, a read by the host costs little beside it.
@@ -55,8 +57,9 @@ def batch_size_for(algorithm: Optimizer, problem: Problem) -> int:
 
 
 def _accelerator_batch_size(plan: Plan, problem: Problem) -> int:
-    widest = max(1, _ACCELERATOR_BLOCK // (plan.largest_size * problem.dim))
-    return int(min(widest, runs_that_fit(plan, problem)))
+    fitting = runs_that_fit(plan, problem)
+    block = _ACCELERATOR_BLOCK if math.isfinite(fitting) else _CAUTIOUS_BLOCK
+    return int(min(max(1, block // (plan.largest_size * problem.dim)), fitting))
 
 
 def _cpu_batch_size(algorithm: Optimizer | Plan, coordinates: int) -> int:

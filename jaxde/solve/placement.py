@@ -10,8 +10,10 @@ from jaxde.solve.devices import host_device, usable_cores
 from jaxde.solve.request import Runs
 
 # The array elements that a core computes while an accelerator launches one generation: of one
-# method, and of a plan that keeps changing between methods.
+# method, and of a plan that keeps changing between methods. These are estimates.
 _MOST_ELEMENTS, _MOST_ELEMENTS_IN_CYCLES = 2**18, 2**21
+# Short steps hold the interpreter's lock for much of their time, so more cores are not counted on.
+_MOST_CORES = 4
 
 
 def quicker_cpu(runs: Runs) -> Any:
@@ -26,7 +28,8 @@ def quicker_cpu(runs: Runs) -> Any:
     arrays = jax.tree.leaves((runs.search, runs.setup, runs.resumed))
     if any(isinstance(array, jax.Array) and array.committed for array in arrays):
         return None
-    plan, in_a_row = runs.search.plan, math.ceil(math.prod(runs.shape) / usable_cores())
+    plan = runs.search.plan
+    in_a_row = math.ceil(math.prod(runs.shape) / min(usable_cores(), _MOST_CORES))
     elements = in_a_row * plan.first_size * elements_per_member(runs.search.problem)
     most = _MOST_ELEMENTS_IN_CYCLES if plan.cycles else _MOST_ELEMENTS
     return cpu if elements <= most else None
