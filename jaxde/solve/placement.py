@@ -30,7 +30,7 @@ def quicker_cpu(runs: Runs) -> Any:
         return None
     plan = runs.search.plan
     in_a_row = math.ceil(math.prod(runs.shape) / min(usable_cores(), _MOST_CORES))
-    elements = in_a_row * plan.first_size * elements_per_member(runs.search.problem)
+    elements = in_a_row * plan.largest_size * elements_per_member(runs.search.problem)
     most = _MOST_ELEMENTS_IN_CYCLES if plan.cycles else _MOST_ELEMENTS
     return cpu if elements <= most else None
 
