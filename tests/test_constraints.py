@@ -101,6 +101,7 @@ def spring():
 
 
 # Each tolerance is one unit of the last digit given.
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("build", "optimum", "tolerance", "point"),
     [

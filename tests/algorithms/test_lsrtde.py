@@ -26,6 +26,7 @@ def states():
     return last_states(LSRTDE(SIZE), PROBLEM, BUDGET, 600)
 
 
+@pytest.mark.slow
 def test_runs_are_distributed_like_the_pseudo_code(states):
     rng = random.Random(0)
     theirs = [plain.lsrtde(rng, SIZE, BUDGET) for _ in range(150)]
@@ -40,6 +41,7 @@ def test_runs_are_distributed_like_the_pseudo_code(states):
     assert not plain.disagreements(ours, theirs)
 
 
+@pytest.mark.slow
 def test_it_follows_a_curved_valley_to_its_end():
     """The authors' runs all solve this; a batch with every r2 from the current best stalls."""
     problem = benchmarks.get("cec2017/f4", dim=10)

@@ -127,6 +127,7 @@ def test_it_leaves_the_bound_of_a_logarithmic_variable():
         assert result.x[0] == pytest.approx(10 * least, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_on_the_host_every_point_is_counted_and_legal_and_integers_stay():
     recorder = Recorder(lambda x: np.sqrt(x[0]) + (x[2] - 2.4) ** 2 + (x[3] - x[2]) ** 2)
     bounds = [(0, 1), (2.1, 2.1), (0, 5), (-3, 3)]

@@ -49,6 +49,7 @@ def summaries(values, learned):
     return {name: np.round(np.asarray(array), 9) for name, array in result.items()}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", METHODS)
 def test_runs_are_distributed_like_the_pseudo_codes(name):
     algorithm, reference = METHODS[name]

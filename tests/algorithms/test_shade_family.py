@@ -50,6 +50,7 @@ def last_states(algorithm, problem, budget, runs):
     return [jax.tree.map(lambda array, i=i: array[i], states) for i in range(runs)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", METHODS)
 def test_runs_are_distributed_like_the_pseudo_codes(name):
     (algorithm, slots), rng = METHODS[name], random.Random(0)

@@ -65,6 +65,7 @@ def test_counts_shapes_and_messages_are_scipys(options):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("strategy", "updating"),
     [("best1bin", "immediate"), *((strategy, "deferred") for strategy in STRATEGIES)],
@@ -252,6 +253,7 @@ def process_number(x):
     return os.getpid()
 
 
+@pytest.mark.slow
 def test_workers_are_other_processes():
     result = quick(process_number, BOUNDS, workers=2, updating="deferred", maxiter=0)
     assert os.getpid() not in result.population_energies

@@ -53,6 +53,7 @@ def vectors(*choices):
     return st.tuples(*[st.sampled_from(choices)] * DIM)
 
 
+@pytest.mark.slow
 @every
 @given(
     lower=vectors(0, -0.1, 1e-20, 0.3, 1e6, -1e30),

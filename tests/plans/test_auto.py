@@ -72,6 +72,7 @@ def test_searches_that_end_on_a_plateau_do_not_count_as_agreeing():
     assert (result.fun, result.nfev, result.status) == (30, 30_000, Status.MAX_EVALS)
 
 
+@pytest.mark.slow
 def test_a_resumed_run_stops_early_only_if_no_budget_was_ever_named():
     stopped = solve(SMOOTH, max_evals=None)
     assert solve(SMOOTH, max_evals=None, state=stopped.state).nfev == stopped.nfev

@@ -49,6 +49,7 @@ def loss(p, layers=3):
     ) + misplaced
 
 
+@pytest.mark.slow
 def test_a_small_space_is_evaluated_once_and_then_the_run_ends():
     table = Table()
     result = jaxde.minimize(table.objective, SMALL, max_evals=500, history=True)

@@ -126,6 +126,7 @@ def test_a_run_from_python_goes_on_under_jit_and_by_single_steps():
     assert DE.step(state.replace(max_evals=np.int32(200)), jaxde.Problem(bowl, box(2))).nfev == 120
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "case",
     [
