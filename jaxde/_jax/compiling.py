@@ -29,6 +29,8 @@ QUICKLY: tuple[Option, ...] = (
 )
 # Do not ask for 512-bit vectors: they are faster, but JAX 0.10 miscompiles SHADE with them.
 ON_ONE_CORE: tuple[Option, ...] = (("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),)
+# On a GPU, XLA would time kernels that round differently, and might pick others in each process.
+REPEATABLY: tuple[Option, ...] = (("xla_gpu_autotune_level", 0),)
 
 
 def compiler_options(options: tuple[Option, ...]) -> dict[str, Any] | None:

@@ -13,7 +13,14 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxde._core.random import run_keys
 from jaxde._core.settings import Settings
 from jaxde._core.state import State, default_budget
-from jaxde._jax.compiling import ON_ONE_CORE, QUICKLY, Compilations, compiler_options
+from jaxde._jax.compiling import (
+    ON_ONE_CORE,
+    QUICKLY,
+    REPEATABLY,
+    Compilations,
+    Option,
+    compiler_options,
+)
 from jaxde._problem.effort import elements_per_member
 from jaxde._problem.problem import Problem
 from jaxde._problem.tracing import traced_problem
@@ -121,7 +128,8 @@ class CompiledEngine:
         # Data that the user has spread over devices stays where it is, and all runs share it.
         is_spread = _is_spread_over_devices(search.problem)
         devices = usable_devices() if runs > 1 and not is_spread else usable_devices()[:1]
-        self.on_accelerator = devices[0].platform != "cpu"
+        self._platform = devices[0].platform
+        self.on_accelerator = self._platform != "cpu"
         # XLA's own threads gain little on kernels this small; independent blocks gain a lot.
         on_one_cpu = len(devices) == 1 and not self.on_accelerator and not is_spread
         self.threads = usable_cores() if on_one_cpu else 1
@@ -208,25 +216,26 @@ class CompiledEngine:
         """End the work in the background."""
         self._compilations.close()
 
+    def _options(self, for_a_cpu: tuple[Option, ...]) -> tuple[Option, ...]:
+        return {"cpu": for_a_cpu, "gpu": REPEATABLY}.get(self._platform, ())
+
     def _apart(self, search: Search, lanes: int, on_one_core: bool) -> Sequence[Any]:
         """`_begin`, `_advance` and `_finish`, compiled without the problem's functions."""
-        on_cpu = not self.on_accelerator
-        options = (ON_ONE_CORE * on_one_core + QUICKLY) * on_cpu
+        options = self._options(ON_ONE_CORE * on_one_core + QUICKLY)
         answers = Answers(search.problem, options, lanes, search.plan.largest_size)
-        options = (ON_ONE_CORE + QUICKLY) * on_cpu
+        options = self._options(ON_ONE_CORE + QUICKLY)
         return [Apart(function, answers, options) for function in (_begin, _advance, _finish)]
 
     def _fused(self, on_one_core: bool) -> Sequence[Any]:
         """`_begin`, `_advance` and `_finish`, compiled with the problem's functions."""
-        on_cpu = not self.on_accelerator
         # A plan of several methods has many small kernels, and would wait too long for them.
-        options = (ON_ONE_CORE * on_one_core + QUICKLY * self._looping.plan.has_parts) * on_cpu
+        options = self._options(ON_ONE_CORE * on_one_core + QUICKLY * self._looping.plan.has_parts)
         jit = functools.partial(kept_jit, problem=self._looping, static_argnums=0)
         donated = ("block",) * self.on_accelerator
         return [
-            jit(_begin, compiler_options=compiler_options(QUICKLY * on_cpu)),
+            jit(_begin, compiler_options=compiler_options(self._options(QUICKLY))),
             jit(_advance, compiler_options=compiler_options(options), donate_argnames=donated),
-            jit(_finish),
+            jit(_finish, compiler_options=compiler_options(self._options(()))),
         ]
 
     def _blockwise(self, function: Callable[[Search, Any], Run], lanes: State | Run) -> Run:

@@ -16,8 +16,9 @@ from jaxtyping import Array
 from jaxde._core.random import run_keys
 from jaxde._core.settings import Settings
 from jaxde._jax.calls import InseparableError
+from jaxde._jax.compiling import REPEATABLY
 from jaxde.solve.apart import Answers, Apart, Task, described, is_separable
-from jaxde.solve.devices import usable_cores
+from jaxde.solve.devices import usable_cores, usable_devices
 from jaxde.solve.loop import Run, Search, Setup, running_phases
 from jaxde.solve.request import Runs
 from jaxde.solve.result import Result
@@ -34,20 +35,21 @@ def solve_together(requests: list[Runs]) -> list[Result]:
         raise InseparableError
     numbers, members = np.asarray(requests[0].numbers), requests[0].search.plan.largest_size
     problems = [jax.device_put(runs.search.problem) for runs in requests]
-    answers = [Answers(problem, (), len(numbers), members) for problem in problems]
+    options = REPEATABLY * (usable_devices()[0].platform == "gpu")
+    answers = [Answers(problem, options, len(numbers), members) for problem in problems]
     searches = [runs.search.replace(problem=described(runs.search.problem)) for runs in requests]
     settings = Settings.current()
 
     def begin(runs: Runs, search: Search, own: Answers) -> Any:
         with settings.applied():
             keys = run_keys(runs.setup.key, numbers)
-            return Apart(_begin, own, ())(None, search, runs.setup, keys)
+            return Apart(_begin, own, options)(None, search, runs.setup, keys)
 
     # This compiles each problem's functions, which takes longer than all the runs do.
     with ThreadPoolExecutor(usable_cores()) as executor:
         begun = list(executor.map(begin, requests, searches, answers))
     looping = jax.device_put(_stacked([s.replace(plan=s.plan.for_loop()) for s in searches]))
-    block, advance = _stacked(begun), Apart(_advance, _Shared(answers), ())
+    block, advance = _stacked(begun), Apart(_advance, _Shared(answers), options)
     while phases := running_phases(block):
         block = advance(phases[0], looping, block)
     block, results = jax.device_get(block), []

@@ -88,6 +88,7 @@ def checks(sizes: Sizes) -> dict[str, list[Case]]:
         "the default resumes": (answers.resuming, "auto", default),
         "a constraint with A @ x": (answers.constraint, search),
         "a fit with A @ x": (answers.fit, search),
+        "a host objective": (answers.host, search),
     }
     return {
         "methods": methods,
@@ -99,7 +100,6 @@ def checks(sizes: Sizes) -> dict[str, list[Case]]:
                 Case(f"{name}, float32", function, tuple(args), "float32")
                 for name, (function, *args) in in_float32.items()
             ),
-            Case("a host objective", answers.host, (search,), "float32"),
             *in_both("shade is the same in two processes", answers.two_processes, "shade", search),
             *in_both("shade resumes", answers.resuming, "shade", search),
             *in_both("a study", answers.study, search),
