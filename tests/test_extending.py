@@ -22,6 +22,7 @@ def page():
     return namespace
 
 
+@pytest.mark.slow
 def test_the_algorithm_solves_a_constrained_valley_with_a_jump_and_a_center(page):
     def rosenbrock_with_a_hole(x):
         return jnp.where(x[0] < -1, jnp.nan, 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2)

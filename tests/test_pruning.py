@@ -64,6 +64,7 @@ def test_crowding_is_never_nan(values):
     assert np.all(np.asarray(crowding(values)) >= 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "count"), [("crowding", 2), ("crowding", 3), ("shifted", 3), ("area", 2)]
 )

@@ -163,6 +163,7 @@ def test_spawned_streams_are_independent_of_each_other_and_of_their_parent():
     assert stats.chisquare(np.bincount(together.ravel(), minlength=4096)).pvalue > LEVEL
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(1, 1), (7, 3), (40, 30)])
 def test_a_flat_draw_has_the_numbers_of_an_ordinary_one_and_moves_on_as_far(shape):
     flat, ordinary = (Stream.from_key(5).sampler() for _ in range(2))

@@ -101,6 +101,7 @@ def test_plain_de_needs_about_85000_evaluations_on_the_sphere():
     assert result.nfev.mean() == pytest.approx(85_000, rel=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "center", "others"),
     [

@@ -66,6 +66,7 @@ def test_accelerators_keep_their_own_functions():
         assert ("stablehlo.sine" in text) == ("stablehlo.log " in text) == native
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", [f"{suite}/f{number}" for suite, cases in FLOAT32_CASES.items() for number in cases]
 )
@@ -91,6 +92,7 @@ def test_a_problem_is_the_same_whether_x64_was_on_or_off_when_it_was_built():
         np.testing.assert_array_equal(ours, theirs)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "dim"), [("classic/f16", 3), ("classic/f22", 4)])
 def test_de_reaches_the_optimum_and_does_not_pass_it(name, dim):
     algorithm = jaxde.DE(pop_size=40, F=0.6)

@@ -93,6 +93,7 @@ def test_bbob_equals_ioh_in_other_dimensions(number, dim):
     assert_agrees(problem, ioh.get_problem(number, 3, dim))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("number", "dim"), [*((number, 10) for number in range(1, 31)), (13, 30), (9, 100)]
 )

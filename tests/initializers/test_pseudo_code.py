@@ -37,6 +37,7 @@ def summaries(points, nfev):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     [

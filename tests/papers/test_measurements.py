@@ -44,6 +44,7 @@ def test_opposites_agree_with_a_plain_loop():
     assert np.allclose(table.loc["clipped", 40], wins / count, atol=0.08)
 
 
+@pytest.mark.slow
 def test_the_centre_of_a_convex_function_is_never_worse_than_the_worst():
     problem = jaxde.benchmarks.get("classic/sphere", 5)
     algorithm, keys = jaxde.CenterDE(pop_size=10), jax.random.split(jax.random.key(0), 3)

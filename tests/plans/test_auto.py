@@ -67,6 +67,7 @@ def test_it_does_not_stop_in_a_wide_basin_beside_a_narrow_and_deeper_one():
     assert solve(TRAP, max_evals=None).fun < 1e-8
 
 
+@pytest.mark.slow
 def test_searches_that_end_on_a_plateau_do_not_count_as_agreeing():
     result = solve(WELL, max_evals=None)
     assert (result.fun, result.nfev, result.status) == (30, 30_000, Status.MAX_EVALS)
@@ -133,6 +134,7 @@ def test_the_scale_of_the_objective_does_not_matter(scale, offset):
     np.testing.assert_allclose(solve(KINKED, scale, offset).x, 4, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_run_goes_on_with_a_budget_that_would_have_chosen_other_methods():
     first = solve(SMOOTH)
     second = solve(SMOOTH, state=first.state, max_evals=300_000)

@@ -122,6 +122,7 @@ def test_own_loops_and_callbacks_under_vmap_count_every_call():
     np.testing.assert_allclose(state.best.x, solve(algorithm, max_evals=99).x, rtol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x64", [True, False])
 def test_a_nested_float32_run_passes_strict_promotion_and_shard_map(x64):
     bounds = jaxde.Bounds(np.full(2, -5, np.float32), np.full(2, 5, np.float32))

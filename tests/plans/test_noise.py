@@ -41,6 +41,7 @@ def test_a_tally_agrees_with_numpy(seed, offset):
         assert tally.stderr[point] == pytest.approx(own.std(ddof=1) / len(own) ** 0.5, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_fun_is_unbiased_and_its_standard_error_is_right():
     result = solve(runs=100)
     z = (result.fun - bowl(result.x)) / result.fun_stderr
@@ -50,6 +51,7 @@ def test_fun_is_unbiased_and_its_standard_error_is_right():
     assert (result.nfev == 500).all()
 
 
+@pytest.mark.slow
 def test_weak_noise_costs_no_precision():
     assert np.median(bowl(solve(1e-9, runs=5).x)) < 1 + 1e-7
 

@@ -122,6 +122,7 @@ def test_new_numbers_in_a_list_are_used_and_do_not_recompile():
     np.testing.assert_allclose(x, [1, 3, 1.5, 1.75], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_the_optimum_has_derivatives_in_data_and_limits():
     def least(levels):
         constraints = [lambda x, i=i: levels[i] - x[i % 2] for i in range(4)]

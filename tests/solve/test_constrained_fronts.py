@@ -69,11 +69,13 @@ def assert_efficient(front, covariance, returns):
     assert -values[-1, 1] > 0.99 * returns.max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_portfolios_whose_weights_sum_to_one_lie_on_the_efficient_frontier(seed):
     assert_efficient(portfolios(seed), *market(seed))
 
 
+@pytest.mark.slow
 def test_a_state_of_the_default_loads_with_gde3_and_goes_on_as_if_it_had_not_stopped(tmp_path):
     jaxde.save_state(tmp_path / "state", portfolios(max_evals=2000).state)
     constraint = jaxde.equality(surplus)

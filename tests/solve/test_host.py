@@ -124,6 +124,7 @@ def test_ask_and_tell_with_violations():
     assert run.result.violation == 0
 
 
+@pytest.mark.slow
 def test_a_host_objective_runs_with_jit_disabled():
     def few_steps():
         return solve(Recorder().objective, algorithm=jaxde.DE(5), max_evals=15).state.population

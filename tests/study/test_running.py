@@ -79,6 +79,7 @@ def test_rows_do_not_depend_on_the_grid_or_the_chunks(tmp_path, monkeypatch, com
     assert crowded.runs["fun"].is_unique
 
 
+@pytest.mark.slow
 def test_rows_do_not_depend_on_the_devices(tmp_path):
     script = """if True:
         import sys
