@@ -146,6 +146,31 @@ class Plan(Node, abc.ABC):
         return self
 
 
+class Around(Plan):
+    """A plan that adds something to another, and has its sizes."""
+
+    inner: Plan
+
+    @property
+    def first_cost(self) -> int:
+        return self.inner.first_cost
+
+    @property
+    def first_size(self) -> int:
+        return self.inner.first_size
+
+    @property
+    def largest_size(self) -> int:
+        return self.inner.largest_size
+
+    @property
+    def cycles(self) -> bool:
+        return self.inner.cycles
+
+    def for_loop(self) -> Plan:
+        return self.replace(inner=self.inner.for_loop())
+
+
 def current_phase(phases: Sequence[Phase], state: State) -> Int[Array, ""]:
     """The number of the phase that applies to a state, or `NO_PHASE`."""
     number = jnp.int32(NO_PHASE)

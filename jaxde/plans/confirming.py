@@ -16,7 +16,7 @@ from jaxde._core.members import Members, row_numbers, take
 from jaxde._core.pytree import tree_where, vary_together
 from jaxde._core.state import State
 from jaxde._problem.evaluator import Evaluator
-from jaxde.algorithms.plan import Phase, Plan, Start
+from jaxde.algorithms.plan import Around, Phase, Start
 from jaxde.plans.stages import Count, Flag
 
 # A run that is stopped from outside has an answer that is at most this many evaluations old, or a
@@ -33,32 +33,15 @@ _HANDICAPS = 1.5, 1.0, 2.0, 2.5
 _DRAWS = 7  # No method draws for this purpose.
 
 
-class Confirming(Plan):
+class Confirming(Around):
     """A plan with checks between its generations. It adds a `belief` to that plan's state."""
-
-    inner: Plan
 
     has_parts: ClassVar[bool] = True
     confirms: ClassVar[bool] = True
 
     @property
-    def first_cost(self) -> int:
-        return self.inner.first_cost
-
-    @property
-    def first_size(self) -> int:
-        return self.inner.first_size
-
-    @property
-    def largest_size(self) -> int:
-        return self.inner.largest_size
-
-    @property
     def cycles(self) -> bool:
         return True
-
-    def for_loop(self) -> Plan:
-        return self.replace(inner=self.inner.for_loop())
 
     def begin(self, start: Start, evaluate: Evaluator) -> State:
         state = self.inner.begin(start.replace(max_evals=_for_search(start.max_evals)), evaluate)

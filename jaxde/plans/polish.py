@@ -15,7 +15,7 @@ from jaxde._core.state import UNLIMITED, State
 from jaxde._problem.evaluator import Evaluator
 from jaxde._problem.problem import Problem
 from jaxde.algorithms.newton import Newton
-from jaxde.algorithms.plan import Context, Phase, Plan, Start
+from jaxde.algorithms.plan import Around, Context, Phase, Plan, Start
 from jaxde.plans.schedule import Schedule
 from jaxde.plans.stages import Stage, Transition, from_point
 
@@ -43,35 +43,15 @@ def polished(plan: Plan, polish: bool | int | None, problem: Problem, max_evals:
     return Polished(plan, array_module(evals).asarray(evals, np.int32))
 
 
-class Polished(Plan):
+class Polished(Around):
     """Keeps `evals` evaluations back from a plan, and spends them on a local search at its end.
 
     The state stays that of the inner plan, so it can go on with or without polishing.
     """
 
-    inner: Plan
     evals: Int[Array, ""]
 
     finishes: ClassVar[bool] = True
-
-    @property
-    def first_cost(self) -> int:
-        return self.inner.first_cost
-
-    @property
-    def first_size(self) -> int:
-        return self.inner.first_size
-
-    @property
-    def largest_size(self) -> int:
-        return self.inner.largest_size
-
-    @property
-    def cycles(self) -> bool:
-        return self.inner.cycles
-
-    def for_loop(self) -> Plan:
-        return self.replace(inner=self.inner.for_loop())
 
     def begin(self, start: Start, evaluate: Evaluator) -> State:
         shortened = start.replace(max_evals=jnp.maximum(start.max_evals - self.evals, 1))
