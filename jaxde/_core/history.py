@@ -1,5 +1,6 @@
 """The best value against evaluations, in memory that does not grow with the run."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -13,23 +14,47 @@ DEFAULT_MARKS = 100
 
 
 class Record(Node):
-    """Slot k follows the run until it has made `marks[k]` evaluations, and then stays."""
+    """Slot k follows the run until it has made `marks[k]` evaluations, and then stays.
+
+    Attributes:
+        recorded: What the user's functions gave, by name, with the slots along the first axis.
+    """
 
     marks: jax.Array
     nfev: jax.Array
     value: jax.Array
+    recorded: dict[str, jax.Array] = dataclasses.field(default_factory=dict)
 
     @classmethod
     def start(cls, marks: Any, nfev: jax.Array, value: jax.Array) -> "Record":
         marks = jnp.asarray(marks, jnp.int32)
         return cls(marks, jnp.full(marks.shape, nfev), jnp.full(marks.shape, value))
 
+    @property
+    def following(self) -> jax.Array:
+        """Which slots still follow the run."""
+        return self.nfev < self.marks
+
     def update(self, nfev: jax.Array, value: jax.Array) -> "Record":
-        following = self.nfev < self.marks
+        following = self.following
         return self.replace(
             nfev=jnp.where(following, nfev, self.nfev),
             value=jnp.where(following, value, self.value),
         )
+
+    def noting(self, values: dict[str, jax.Array], slots: jax.Array) -> "Record":
+        """Write each value into these slots. A new name gets its value in all of them."""
+        recorded = {}
+        for name, value in values.items():
+            shape = (*self.marks.shape, *value.shape)
+            old = self.recorded.get(name, jnp.full(shape, value, value.dtype))
+            if (old.shape, old.dtype) != (shape, value.dtype):
+                raise ValueError(
+                    f"record[{name!r}] gave {old.dtype}{list(old.shape[1:])} earlier in the run, "
+                    f"and now gives {value.dtype}{list(value.shape)}."
+                )
+            recorded[name] = jnp.where(slots.reshape(-1, *[1] * value.ndim), value[None], old)
+        return self.replace(recorded=recorded)
 
 
 def history_marks(history: Any, max_evals: Any) -> Any:

@@ -1,5 +1,6 @@
 """The one loop. Everything here is pure, and works on a single run."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Hashable
 
@@ -9,6 +10,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int, Key
 
+from jaxde._core.branching import when
 from jaxde._core.history import Record
 from jaxde._core.pytree import Node, static, vary_together
 from jaxde._core.random import Stream
@@ -17,6 +19,7 @@ from jaxde._problem.evaluator import Evaluator
 from jaxde._problem.problem import Problem
 from jaxde.algorithms.plan import NO_PHASE, Phase, Plan, Start
 from jaxde.solve.iteration import repeat_while
+from jaxde.solve.recording import Measures, measure
 from jaxde.solve.stopping import Status, StoppingRules
 
 
@@ -53,6 +56,7 @@ class Search(Node):
     Attributes:
         own_code: Changes when a user's class in the plan behaves differently, so that JAX retraces.
         through: Makes the evaluator for the problem.
+        measures: The functions of the state that the history records.
     """
 
     plan: Plan
@@ -60,6 +64,7 @@ class Search(Node):
     rules: StoppingRules
     own_code: Hashable = static(default=None)
     through: Callable[[Problem], Evaluator] = static(default=Evaluator.of)
+    measures: Measures = dataclasses.field(default_factory=dict)
 
     @property
     def evaluate(self) -> Evaluator:
@@ -76,9 +81,21 @@ class Search(Node):
         budget = jnp.asarray(setup.max_evals).astype(jnp.int32)
         start = Start(Stream.from_key(setup.key), budget, self.problem.bias, setup.x0)
         state = self.plan.begin(start, evaluate or self.evaluate)
-        if setup.marks is not None:
-            state = state.replace(record=Record.start(setup.marks, state.nfev, state.best.value))
-        return self.assess(state)
+        return self.assess(self.with_new_history(state, setup))
+
+    def with_new_history(self, state: State, setup: Setup) -> State:
+        """The state of a first population, with the history that the setup asks for."""
+        if setup.marks is None:
+            return state
+        state = state.replace(record=Record.start(setup.marks, state.nfev, state.best.value))
+        return self.measured(state, state)
+
+    def measured(self, before: State, after: State) -> State:
+        """Record the measures of a whole state in the slots that followed the run `before` it."""
+        if not self.measures or before.record is None or after.record is None:
+            return after
+        values = measure(self.measures, after)
+        return after.replace(record=after.record.noting(values, before.record.following))
 
     def assess(self, state: State) -> Run:
         """Decide whether a state is to go on."""
@@ -86,7 +103,7 @@ class Search(Node):
 
     def step(self, state: State, number: int, evaluate: Evaluator) -> Run:
         """Make one iteration of a phase."""
-        return self.assess(self.phases[number].step_whole(state, evaluate))
+        return self.assess(self.measured(state, self.phases[number].step_whole(state, evaluate)))
 
     def advance(
         self, run: Run, number: int, until: ArrayLike | None = None, in_bursts: bool | None = None
@@ -149,7 +166,7 @@ class Search(Node):
         if not self.plan.finishes:
             return run
         due = (run.status == Status.MAX_EVALS) | (run.status == Status.CONVERGED)
-        state = self.plan.finish(run.state, self.evaluate, due)
+        state = self.measured(run.state, self.plan.finish(run.state, self.evaluate, due))
         reached = self.rules.gap is not None and self.rules.reached(state)
         return Run(
             state, jnp.where(reached, jnp.int32(Status.TARGET_REACHED), run.status), run.phase
@@ -181,9 +198,20 @@ class Search(Node):
             running = (status == Status.RUNNING) & phase.applies(state)
             return running if until is None else running & (state.nit < until)
 
-        def step(state: State, running: Array | bool) -> tuple[State, Array]:
-            state = phase.step(state, evaluate.replace(running=running))
-            return state, self.rules.status(state, space)
+        def step(before: State, running: Array | bool) -> tuple[State, Array]:
+            state = phase.step(before, evaluate.replace(running=running))
+            status = self.rules.status(state, space)
+            if not self.measures or before.record is None or state.record is None:
+                return state, status
+            # Measures may be costly. They are needed only at a mark, and where the run may end.
+            is_at_mark = jnp.any(before.record.following != state.record.following)
+            is_last = ~goes_on((state, status)) | (not phase.repeats)
+            record = when(
+                running & (is_at_mark | is_last),
+                lambda _: self.measured(before, phase.leave(run.state, state)).record,
+                state.record,
+            )
+            return state.replace(record=record), status
 
         def iterate(loop: tuple[State, Array]) -> tuple[State, Array]:
             # Under vmap this also runs for the lanes that have ended.

@@ -1,7 +1,7 @@
 """The search for one best point."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from jaxde._core import checks as check
@@ -38,6 +38,7 @@ def minimize(
     xtol: Any = None,
     stop: Callable[[State], Any] | None = None,
     history: Any = False,
+    record: Mapping[str, Any] | str | None = None,
     polish: bool | int = False,
     state: State | None = None,
     batch_size: int | None = None,
@@ -80,6 +81,11 @@ def minimize(
         stop: Stop when `stop(state)` is true after a generation. JAX must be able to trace it.
         history: Whether to record the best value along the run. It may also be the number of
             records, or a list of the evaluation counts at which to make them.
+        record: More to keep in the history, as a dict from names to functions `f(state)` that JAX
+            can trace. Each returns a number or an array, which goes to `history.recorded[name]`.
+            "diversity", alone or in place of a function, is the mean distance of the members from
+            their centroid. This turns `history` on. Where the population changes its size, as the
+            default's does, only the rows in `state.alive` are members.
         polish: Whether to finish with a local search on JAX's gradients. True sets aside a tenth of
             the budget for it, but at most 500 evaluations. A number sets aside that many.
         state: Continue from `result.state` or from `load_state(...)`. The state brings its key,
@@ -132,6 +138,7 @@ def minimize(
         target_error=target_error,
         xtol=xtol,
         history=history,
+        record=record,
         polish=polish,
         checkpoint=checkpoint,
     )

@@ -15,7 +15,6 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int, PyTree, UInt32
 
-from jaxde._core.history import Record
 from jaxde._core.members import Members
 from jaxde._core.packing import Packed
 from jaxde._core.pytree import Node, array_module, static
@@ -126,7 +125,7 @@ def replay(
 
     run, asked = attempt(start, answers)
     if run is not None and repeats is not None:
-        run = search.assess(_refunded(start, run.state, repeats))
+        run = search.assess(_refunded(search, start, run.state, repeats))
     if run is not None and phase is not None and answers:
         asked = attempt(run.state, [])[1]
     of_run = (NO_RUN, 0) if run is None else (run.status, run.phase)
@@ -134,13 +133,11 @@ def replay(
     return progress_of(run, *of_run, *of_request), None if asked is None else asked.request
 
 
-def _refunded(start: Setup | State, state: State, repeats: Int[Array, ""]) -> State:
+def _refunded(search: Search, start: Setup | State, state: State, repeats: Int[Array, ""]) -> State:
     state = state.replace(nfev=state.nfev - repeats)
     if isinstance(start, State):
-        return state.replace(record=start.record).recorded()
-    if start.marks is None:
-        return state
-    return state.replace(record=Record.start(start.marks, state.nfev, state.best.value))
+        return search.measured(start, state.replace(record=start.record).recorded())
+    return search.with_new_history(state, start)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -33,9 +33,10 @@ from jaxde.solve.loop import Run, Search, Setup
 from jaxde.solve.memory import require_room
 from jaxde.solve.migrations import optimizer_for
 from jaxde.solve.own_code import traced_code
+from jaxde.solve.recording import read_record, require_same_names
 from jaxde.solve.result import Result, make_result
 from jaxde.solve.resuming import begun_again, resumable
-from jaxde.solve.signs import signed
+from jaxde.solve.signs import signed, signed_rule
 from jaxde.solve.stopping import StoppingRules
 
 
@@ -98,10 +99,13 @@ def checked_runs(
     polish: bool | int = False,
     batch_size: int | None = None,
     from_python: bool = True,
+    record: object = None,
 ) -> Runs:
     """Check `minimize`'s arguments against each other, and plan the search."""
     dim, reported, known, resumes = problem.dim, None, None, state is not None
     may_stop = max_evals is None
+    measures = {name: signed_rule(problem, each) for name, each in read_record(record).items()}
+    history = True if measures and (history is None or history is False) else history
     if state is not None and x0 is not None:
         raise ValueError("Give x0 or state, not both: a state already has its population.")
     state = None if state is None else signed(problem, state)
@@ -131,10 +135,12 @@ def checked_runs(
     confirms = problem.stochastic and isinstance(algorithm, Auto)
     whole = polished(plan, polish, problem, budget)
     search = Search(Confirming(whole) if confirms else whole, problem, rules)
+    search = search.replace(measures=measures)
     search, numbers = search.replace(own_code=traced_code(search, setup)), _numbers(runs)
     if state is not None:
         state = resumable(state, algorithm, plan, problem, budget, numbers)
         state = state.replace(belief=state.belief or Belief.none(state.best) if confirms else None)
+        require_same_names(measures, state)
         _check_history(history, setup, state)
         is_default = isinstance(key, int) and key == 0
         is_comparable = np.ndim(state.nfev) == len(_shape(numbers))
@@ -149,11 +155,15 @@ def with_traced_functions(runs: Runs) -> Runs:
     """The runs with the user's functions as they behave now, known by their traced programs."""
     search, rules = runs.search, runs.search.rules
     problem = traced_problem(search.problem, search.plan.first_size)
-    if rules.stop is not None:
+    if rules.stop is not None or search.measures:
         described = without_functions(problem) if problem.on_host else problem
         unstopped = Search(search.plan, described, StoppingRules())
         state = kept_jit(_first_state, unstopped).eval_shape(unstopped, runs.setup)
-        rules = rules.replace(stop=traced_function(rules.stop, state))
+        if rules.stop is not None:
+            rules = rules.replace(stop=traced_function(rules.stop, state))
+        state = state.replace(record=None)
+        measures = {name: traced_function(each, state) for name, each in search.measures.items()}
+        search = search.replace(measures=dict(measures))
     is_cut = problem.space.dtype == np.float32 and data_is_cut(search.problem)
     return runs.replace(search=search.replace(problem=problem, rules=rules), data_is_cut=is_cut)
 

@@ -1,5 +1,6 @@
 """What `minimize` returns."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -26,11 +27,13 @@ class History(Node):
         nfev: The number of evaluations at each record.
         fun: The best value until then.
         error: By how much that value is worse than the optimal one, or NaN if that is not known.
+        recorded: For each name in `record=`, what its function gave at each record.
     """
 
     nfev: jax.Array
     fun: jax.Array
     error: jax.Array
+    recorded: dict[str, jax.Array] = dataclasses.field(default_factory=dict)
 
 
 class Result(Node):
@@ -167,7 +170,7 @@ def make_result(problem: Problem, rules: StoppingRules, run: Run) -> Result:
     if state.record is not None:
         values = state.record.value
         fun = reported(values + state.bias[..., None])
-        history = History(state.record.nfev, fun, values - floor)
+        history = History(state.record.nfev, fun, values - floor, state.record.recorded)
     return Result(
         fun=reported(best.value + state.bias),
         error=best.value - floor,

@@ -39,7 +39,7 @@ from jaxde.solve.migrations import optimizer_for, with_slopes, with_stages
 from jaxde.solve.origin import Origin
 
 FORMAT_VERSION = 1
-_ORIGIN, _MARK = "origin", b"crc32 "
+_ORIGIN, _MARK, _RECORDED = "origin", b"crc32 ", "record.recorded."
 
 
 def save_state(path: str | os.PathLike[str], state: State) -> None:
@@ -164,8 +164,14 @@ def named(state: State) -> dict[str, Any]:
 
 def fitting_template(source: str, arrays: dict[str, Any], plan: Plan, problem: Problem) -> State:
     """The shapes of one run's state, found without calling the objective. Raise unless they fit."""
-    columns = (array.shape[-1] for name, array in arrays.items() if name.endswith(".constraints"))
-    limits = next(columns, 1)
+    # The user has chosen the names and shapes of what is recorded.
+    recorded = {name: array for name, array in arrays.items() if name.startswith(_RECORDED)}
+    columns = (
+        array.shape[-1]
+        for name, array in arrays.items()
+        if name.endswith(".constraints") and name not in recorded
+    )
+    limits, leading = next(columns, 1), np.shape(arrays.get("nfev"))
     if problem.n_objectives is None:
         stored = arrays.get("members.objectives")
         problem = problem.replace(n_objectives=2 if stored is None else stored.shape[-1])
@@ -175,7 +181,12 @@ def fitting_template(source: str, arrays: dict[str, Any], plan: Plan, problem: P
         state = plan.begin(start, ShapeEvaluator(problem, problem.space.box, limits=limits))
         if "record.marks" in arrays:
             slots = np.zeros(np.shape(arrays["record.marks"])[-1])
-            state = state.replace(record=Record.start(slots, state.nfev, state.best.value))
+            record, axis = Record.start(slots, state.nfev, state.best.value), len(leading)
+            kept = {
+                name.removeprefix(_RECORDED): jnp.zeros(array.shape[axis:], array.dtype)
+                for name, array in recorded.items()
+            }
+            state = state.replace(record=record.replace(recorded=kept))
         if "belief.samples" in arrays:
             state = state.replace(belief=Belief.none(state.best))
         # Polishing adds these counts to the state of any method.
@@ -188,7 +199,6 @@ def fitting_template(source: str, arrays: dict[str, Any], plan: Plan, problem: P
             f"{source} belongs to another algorithm or problem: only one of them has "
             f"{different[:6]}."
         )
-    leading = np.shape(arrays["nfev"])
     for name, wanted in expected.items():
         found = arrays[name]
         if (found.shape, found.dtype) != (leading + wanted.shape, wanted.dtype):

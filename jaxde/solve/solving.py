@@ -53,6 +53,7 @@ def solve(
     target_error: Any = None,
     xtol: Any = None,
     history: Any = False,
+    record: Any = None,
     polish: bool | int = False,
     checkpoint: str | os.PathLike[str] | None = None,
 ) -> Result:
@@ -75,6 +76,7 @@ def solve(
             max_evals=max_evals,
             x0=x0,
             history=history,
+            record=record,
             state=state,
             runs=runs,
             polish=polish,
