@@ -14,6 +14,25 @@ import jaxde
 
 DOCS = Path(__file__).resolve().parents[1]
 MADE_BY_JAXDE = {"Front", "History", "Members", "Result", "State", "Trial", "Trials"}
+WORKER_FROM_TEXT = """
+if (location.protocol === "file:") {{
+  const script = URL.createObjectURL(new Blob([{script}], {{ type: "text/javascript" }}));
+  window.Worker = class extends Worker {{ constructor() {{ super(script); }} }};
+}}
+"""
+
+
+def on_post_build(config):
+    """Make the search work without a server, where a browser loads neither JSON nor a worker.
+
+    The theme's `offline` plugin does the same with a script from another host.
+    """
+    site = Path(config.site_dir)
+    index = (site / "search/search_index.json").read_text("utf-8")
+    (site / "search/search_index.js").write_text(f"var __index = {index}", "utf-8")
+    (worker,) = site.glob("assets/javascripts/workers/search.*.min.js")
+    loader = WORKER_FROM_TEXT.format(script=json.dumps(worker.read_text("utf-8")))
+    (site / "search/worker.js").write_text(loader, "utf-8")
 
 
 def on_page_markdown(markdown, page, **_):

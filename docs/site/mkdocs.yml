@@ -10,6 +10,9 @@ exclude_docs: |
 use_directory_urls: false
 hooks: [hooks.py]
 extra_css: [site/style.css]
+extra:
+  # hooks.py writes this file, so that the search needs no server either.
+  polyfills: [search/worker.js]
 
 validation:
   omitted_files: warn
@@ -41,7 +44,9 @@ markdown_extensions:
   - toc: { permalink: true, toc_depth: 3 }
 
 plugins:
-  - search
+  - search:
+      # Dots, underscores and brackets end a word too, so that `hypervolume` finds `analysis.hypervolume(...)`.
+      separator: '[\s\-,:=()\[\]_]+|\.(?!\d)'
   - mkdocstrings:
       handlers:
         python:
