@@ -12,7 +12,8 @@ def computed_once(array: Array) -> Array:
 
     XLA copies cheap operations into every kernel that reads their result, however many they are.
     It never copies a division, and it does not see that this divisor is 1. An optimization barrier
-    would not do, because the CPU's compiler removes those first.
+    would not do, because the CPU's compiler removes those first. Do not turn that pass off: JAX
+    0.10 then aborts on small loops.
     """
     is_positive = array > 0
     return jax.lax.div(array, (is_positive | ~is_positive).astype(array.dtype))

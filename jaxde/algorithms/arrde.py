@@ -92,6 +92,12 @@ class ARRDE(PBestDE):
     members, where r = 1.17 + 2.075 exp(-0.0567 D). It grows back to a quarter of `pop_size`, or
     2 D, for the last refinement. Set `max_evals` to what you mean to spend.
 
+    The authors' library remembers every finished population. Arrays have a fixed size here, so a
+    uniform sample of `pop_size` of their members is kept, with the locations and learned means of
+    the latest 32 populations. If a refinement needs more members, both take the first population's
+    successive best points. When those run out they are repeated here, whereas the authors first
+    turn to their old archives.
+
     Attributes:
         pop_size: The size at the start. The default is D (2 + 5.756 (log10(max_evals / D) -
             2)^1.609), at most 3000 and at least 2 D. A traced budget counts as 1,000 D.

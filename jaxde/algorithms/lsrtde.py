@@ -70,8 +70,13 @@ class LSRTDE(Shrinking):
     The authors' code puts each success in the queue at once. Here they all enter after the
     generation, so that its trials can be evaluated together. That would cost the queue its lead of
     half a generation over the best points, which makes r1 - r2 point downhill. So half of the r2
-    come from the best points of one generation earlier. Jumps and the centre member act on the best
-    points.
+    come from the best points of one generation earlier; without that, runs stall on CEC-2017 F4 and
+    F11 at D = 10. Jumps and the centre member act on the best points.
+
+    There are three smaller differences from that code. An improvement is measured against the
+    parent, where theirs is 0 if the trial has overwritten its parent in the queue. Only pbest and
+    r2 must differ, where they redraw equal indices into different populations too. And all
+    successes compete for the best points, where they leave out as many as the population loses.
 
     Attributes:
         pop_size: The size of both populations at the start; 20 D by default, for D variables.

@@ -59,6 +59,32 @@ def differential_evolution(
     and they have no side effects, the search runs compiled. Otherwise they are called from Python
     with NumPy arrays, once for every evaluation counted.
 
+    A trace must agree with plain calls at up to 16 members of the first population, and at the best
+    point at the end. If it does not, or if a callback changes anything that the functions can
+    reach, the search goes on from Python.
+
+    The manual's page on this function lists where the search differs from SciPy's. These details
+    differ too:
+
+    - `rng=None`, written out, uses NumPy's global state and not a fresh seed.
+    - With deferred updating, the best member is in row 0 only in results and for a `strategy`
+      function.
+    - A population whose values are all infinite is evaluated once, and is not polished.
+    - A vectorized objective on the host is not called with an empty batch.
+    - An objective that needs JAX's arrays, as `x.at[0]` does, is called again with one.
+    - A masked value counts as NaN.
+    - If trust-constr steps out of the bounds, the objective is called at the nearest point inside.
+    - After polishing, `population[0]` is the polished point. A `polish` function need not pass
+      `args`.
+    - Workers are not forked for a function from a module that imports JAX, which would hang. The
+      first evaluations may be made in the calling process.
+    - Errors and warnings have SciPy's types but their own wording, and the objective's own
+      exceptions are never wrapped. Names such as "Best1Bin" may be in any letter case.
+    - These are errors, though SciPy accepts them: a complex value, an index out of range in a
+      compiled objective, bounds as (max, min), `recombination` outside [0, 1], `popsize` below 1, a
+      negative `maxiter`, three `mutation` values, NaN in `x0` or `init`, and an `x0` that gives a
+      fixed variable another value.
+
     Args:
         func: `func(x, *args) -> scalar`.
         bounds: One (min, max) pair a variable, or `scipy.optimize.Bounds`.
@@ -91,6 +117,8 @@ def differential_evolution(
     Returns:
         An `OptimizeResult` with SciPy's fields, and `compiled`: whether the search ended compiled.
         After Ctrl-C or any other exception, the run so far is the exception's `partial_result`.
+        There, members that were not evaluated have the value infinity, `constr` is missing, and
+        `maxcv` is the sum of the violations. Calls that workers have not begun are cancelled.
 
     Example:
         >>> result = differential_evolution(lambda x: ((x - 1) ** 2).sum(), [(-5, 5)] * 3, rng=0)
