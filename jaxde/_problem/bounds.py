@@ -196,7 +196,7 @@ def _from_variables(tree: Any) -> Bounds:
     parts = [coordinates_of(leaf, f"bounds{jax.tree_util.keystr(path)}") for path, leaf in named]
     layout = Layout(
         treedef,
-        tuple(part and np.broadcast_shapes(part.lower.shape, part.upper.shape) for part in parts),
+        tuple(part and part.shape for part in parts),
         tuple(None if part else leaf for part, (_, leaf) in zip(parts, named, strict=True)),
         tuple(part and part.kind for part in parts),
     ).written_as(tree, is_variable, [part.labels if part else () for part in parts])
@@ -205,7 +205,8 @@ def _from_variables(tree: Any) -> Bounds:
         for name in ("lower", "upper", "log")
     )
     bounds = object.__new__(Bounds)
-    bounds._fill(layout, lower, upper, any(jax.tree.leaves(log)) and log, _float_dtype(tree))
+    has_log = any(map(np.any, jax.tree.leaves(log)))
+    bounds._fill(layout, lower, upper, has_log and log, _float_dtype(tree))
     return bounds
 
 

@@ -7,9 +7,10 @@ traced ones as arrays.
 
 import dataclasses
 import functools
+import math
 import numbers
-from collections.abc import Hashable
-from typing import Any
+from collections.abc import Hashable, Iterator
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -31,6 +32,32 @@ class Kind:
     def piece(self, value: Any, name: str) -> Numbers:
         """The inverse of `value`. It checks what a user gives."""
         return real_array(f"{name} must be", value)
+
+    def parts(self, whole: "Part") -> Iterator["Part"]:
+        """This variable, and those within its options."""
+        yield whole
+
+
+class Part(NamedTuple):
+    """One variable in the flat vector.
+
+    Attributes:
+        kind: What it is, or None for a leaf that is no named variable.
+        path: How it is reached, such as "['model']['gamma']".
+        start: Its first coordinate.
+        shape: The shape of its coordinates.
+        within: The coordinates of the options that must be chosen for it to apply.
+    """
+
+    kind: Kind | None
+    path: str
+    start: int
+    shape: tuple[int, ...]
+    within: tuple[int, ...] = ()
+
+    @property
+    def where(self) -> slice:
+        return slice(self.start, self.start + math.prod(self.shape))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -143,7 +170,7 @@ class ChoiceKind(Kind):
         if (key := _key(value)) in self.keys:
             return self.keys.index(key)
         for index, option in enumerate(self.options):
-            if _stands_for(value, option):
+            if stands_for(value, option):
                 return index
         if isinstance(value, list | tuple) or getattr(value, "shape", ()) != ():
             return [self._indices(item, name) for item in value]
@@ -169,7 +196,7 @@ def _is_numeric(option: Any) -> bool:
     return isinstance(option, numbers.Complex)
 
 
-def _stands_for(value: Any, option: Any) -> bool:
+def stands_for(value: Any, option: Any) -> bool:
     """Whether a value is an option in another form, such as a NumPy scalar or a rounded float."""
     if not (_is_numeric(value) and _is_numeric(option)):
         if any(isinstance(item, np.ndarray | jax.Array) for item in (value, option)):

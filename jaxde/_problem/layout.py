@@ -5,7 +5,7 @@ import functools
 import itertools
 import math
 from collections import OrderedDict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -13,8 +13,9 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from jaxde._core.pytree import array_module, is_traced
+from jaxde._problem.branches import Branches, BranchKind
 from jaxde._problem.key_order import IsLeaf, written_structure
-from jaxde._problem.kinds import ChoiceKind, IntegerKind, Kind, PermutationKind
+from jaxde._problem.kinds import ChoiceKind, IntegerKind, Kind, Part, PermutationKind
 from jaxde._problem.labels import Labels, aligned, by_name, is_pandas, labels_of
 from jaxde._problem.outputs import real_array
 
@@ -113,6 +114,7 @@ class Layout:
     def stretched_to(self, point: Any) -> tuple["Layout", Int[np.ndarray, " size"]]:
         """A copy whose single numbers have the shapes in a point; and each coordinate's source."""
         kinds = self.kinds or (None,) * len(self.shapes)
+        point = point[0] if self._is_list_of_points(point) else point
         point = self._matched("x0", point) if self.kinds else as_arrays(point, "x0")
         leaves: Any = self._leaves("x0", point) if () in self.shapes else self.shapes
         shapes, sources = [], []
@@ -142,9 +144,32 @@ class Layout:
         if all(kind in (None, Kind()) for kind in self.kinds):
             return None
         mask = np.zeros(self.size, bool)
-        for kind, where in zip(self.kinds, self.slices, strict=True):
-            mask[where] = kind != Kind()
+        for part in self.parts:
+            mask[part.where] = part.kind != Kind()
         return mask
+
+    @functools.cached_property
+    def parts(self) -> list[Part]:
+        """Every variable, including those within a choice's options."""
+        kinds, parts = self.kinds or (None,) * len(self.shapes), list[Part]()
+        leaves = zip(kinds, _paths(self.treedef), self.slices, self.shapes, strict=True)
+        for kind, path, where, shape in leaves:
+            if shape is not None:
+                parts += (kind or Kind()).parts(Part(kind, path, where.start, shape))
+        return parts
+
+    @functools.cached_property
+    def branches(self) -> Branches | None:
+        """Which options each coordinate depends on; None if no option holds a variable."""
+        if not any(isinstance(kind, BranchKind) for kind in self.kinds):
+            return None
+        depth = max(len(part.within) for part in self.parts)
+        options, resting = np.full((self.size, depth), -1), np.zeros(self.size)
+        for part in self.parts:
+            options[part.where, : len(part.within)] = part.within
+        for kind, where in zip(self.kinds, self.slices, strict=True):
+            resting[where] = kind.resting if isinstance(kind, BranchKind) else 0
+        return Branches(options, resting)
 
     @functools.cached_property
     def is_scored(self) -> Bool[np.ndarray, " dim"]:
@@ -206,6 +231,9 @@ class Layout:
 
     def flatten(self, name: str, tree: Any) -> Any:
         """Flatten a point, or points with leading axes, to the shape (..., size)."""
+        if self._is_list_of_points(tree):
+            points = [self.point(f"{name}[{row}]", point) for row, point in enumerate(tree)]
+            return array_module(points).stack(points)
         tree = self._matched(name, tree)
         if self.kinds:
             parts = zip(self.kinds, self._leaves(name, tree), _paths(self.treedef), strict=True)
@@ -226,6 +254,13 @@ class Layout:
                 raise self._mismatch(name, tree)
             pieces.append(xp.reshape(xp.asarray(leaf), (*leading, math.prod(shape))))
         return xp.concatenate(pieces, axis=-1)
+
+    def point(self, name: str, tree: Any) -> Any:
+        """Flatten exactly one point."""
+        flat = self.flatten(name, tree)
+        if flat.ndim > 1:
+            raise ValueError(f"{name} must be one point, of the shape {self._outline()}.")
+        return flat
 
     def unflatten(self, flat: Any) -> Any:
         """Rebuild the user's variables from (..., size); leading axes go on every one."""
@@ -248,11 +283,10 @@ class Layout:
 
     def describe(self, index: int) -> str:
         """Name a coordinate of the flat vector as the user would: x[3], x['w'][0, 1]."""
-        leaves = zip(_paths(self.treedef), self.shapes, self.slices, strict=True)
-        for path, shape, where in leaves:
-            if shape is not None and index < where.stop:
-                within = [int(i) for i in np.unravel_index(index - where.start, shape)]
-                return f"x{path}{within or ''}"
+        for part in self.parts:
+            if index < part.where.stop:
+                within = [int(i) for i in np.unravel_index(index - part.start, part.shape)]
+                return f"x{part.path}{within or ''}"
         raise IndexError(index)
 
     @functools.cached_property
@@ -263,8 +297,8 @@ class Layout:
         return [slice(end - size, end) for size, end in zip(sizes, ends, strict=True)]
 
     def _slices_of(self, kind: type[Kind]) -> list[slice]:
-        pairs = zip(self.kinds, self.slices, strict=False)
-        return [where for each, where in pairs if type(each) is kind]
+        kinds = (kind, BranchKind) if kind is ChoiceKind else (kind,)
+        return [part.where for part in self.parts if type(part.kind) in kinds]
 
     def _pieces(self, flat: Any) -> list[Any]:
         if self.is_vector:
@@ -297,6 +331,12 @@ class Layout:
                 leaves[index] = _numbers(name + path, leaf, self.labels and self.labels[index])
         return self.treedef.unflatten(leaves)
 
+    def _is_list_of_points(self, tree: Any) -> bool:
+        """Whether this is a list of dicts, where one point is a dict."""
+        if type(tree) not in (list, tuple) or not tree or not isinstance(self._outline(), dict):
+            return False
+        return all(isinstance(item, Mapping) or is_pandas(item) for item in tree)
+
     def _is_flat_list(self, tree: Any) -> bool:
         return _is_list_of_numbers(tree) and jax.tree.structure(tree) != self.treedef
 
@@ -317,7 +357,11 @@ class Layout:
 
     def _mismatch(self, name: str, tree: Any) -> ValueError:
         expected, given = self._outline(), jax.tree.map(np.shape, as_arrays(tree, name))
-        return ValueError(f"{name} must have the shape of the bounds, {expected}, not {given}.")
+        message = f"{name} must have the shape of the bounds, {expected}, not {given}."
+        if isinstance(expected, dict) and isinstance(tree, dict):
+            message += "".join(f" It lacks {key!r}." for key in expected if key not in tree)
+            message += "".join(f" {key!r} is no variable." for key in tree if key not in expected)
+        return ValueError(message)
 
 
 @functools.lru_cache(maxsize=64)

@@ -116,7 +116,20 @@ class Space(Node):
             choice, option = np.divmod(first, columns.shape[1])
             winners = z[..., columns].argmax(axis=-1)[..., choice]
             x = _put(x, scores, (winners == xp.broadcast_to(option, winners.shape)).astype(z.dtype))
-        return x
+        branches = self.bounds.layout.branches
+        return x if branches is None else branches.settled(x)
+
+    def located(self, name: str, rows: Any) -> Any:
+        """Check flat points that a user gives, and return them in search coordinates."""
+        bounds = self.bounds
+        rows = rows.astype(self.dtype if is_traced(rows) else bounds.flat_lower.dtype)
+        if not is_traced((self, rows)):
+            if not (finite := np.isfinite(rows).all(axis=0)).all():
+                variable = bounds.layout.describe(int(finite.argmin()))
+                raise ValueError(f"{name} must be finite, but holds NaN or infinity in {variable}.")
+            inside = (bounds.flat_lower <= rows) & (rows <= bounds.flat_upper)
+            bounds.require(inside.all(axis=0) | (not self.bounded), f"must contain {name}")
+        return self.encode(rows)
 
     def seeds(self, x0: Any, size: int) -> Any:
         """Check a starting point or population, and return it as rows of search coordinates."""
@@ -126,15 +139,9 @@ class Space(Node):
                 raise bounds.missing_start()
             return None
         rows = bounds.layout.flatten("x0", x0).reshape(-1, bounds.dim)
-        rows = rows.astype(self.dtype if is_traced(rows) else bounds.flat_lower.dtype)
         if len(rows) > size:
             raise ValueError(f"x0 has {len(rows)} points, but the population has only {size}.")
-        if not is_traced((self, rows)):
-            if not np.isfinite(rows).all():
-                raise ValueError("x0 must be finite, but it holds NaN or infinity.")
-            inside = (bounds.flat_lower <= rows) & (rows <= bounds.flat_upper)
-            bounds.require(inside.all(axis=0) | (not self.bounded), "must contain x0")
-        return self.encode(rows)
+        return self.located("x0", rows)
 
     def _logarithms(self, x: Points) -> Points:
         if self.bounds.log is None:

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import itertools
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
@@ -11,7 +12,9 @@ from jax.typing import ArrayLike
 
 from jaxde._core import checks as check
 from jaxde._core.pytree import Node, is_traced, static
-from jaxde._problem.kinds import ChoiceKind, IntegerKind, Kind, PermutationKind
+from jaxde._problem import templates
+from jaxde._problem.branches import BranchKind
+from jaxde._problem.kinds import ChoiceKind, IntegerKind, Kind, Part, PermutationKind
 from jaxde._problem.labels import Labels, aligned, labels_of
 from jaxde._problem.outputs import Numbers, real_array
 from jaxde._problem.pairs import filled
@@ -23,8 +26,12 @@ class Coordinates(NamedTuple):
     kind: Kind
     lower: Numbers
     upper: Numbers
-    log: bool = False
+    log: Any = False
     labels: Labels = ()
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return np.broadcast_shapes(self.lower.shape, self.upper.shape)
 
 
 class Variable(Node, abc.ABC):
@@ -108,6 +115,9 @@ class Choice(Variable):
     A host objective gets the option itself, whatever its type. A compiled objective gets it as an
     array, so the options must then be numbers, or arrays of one shape.
 
+    An option may be a variable, or hold variables in dicts, lists and tuples. They are searched
+    only where that option is chosen, and a host objective gets the option with their values in it.
+
     Args:
         options: A list, or another ordered collection, of different options.
 
@@ -132,7 +142,7 @@ class Choice(Variable):
         kind = ChoiceKind(tuple(options))
         if not kind.options:
             raise ValueError("Choice needs at least one option.")
-        if any(is_traced(option) for option in kind.options if not isinstance(option, Mapping)):
+        if is_traced(templates.leaves([o for o in kind.options if not isinstance(o, Mapping)])):
             raise TypeError(
                 "The options of a Choice cannot be traced. Choose an index with "
                 "Choice(range(n)), and pass the values in args."
@@ -141,6 +151,7 @@ class Choice(Variable):
             twice = next(i for i, key in enumerate(kind.keys) if key in kind.keys[:i])
             raise ValueError(f"Choice has the option {kind.options[twice]!r} twice.")
         self._set(_kind=kind)
+        self._coordinates()  # This checks the variables within the options.
 
     @property
     def options(self) -> tuple[Any, ...]:
@@ -152,7 +163,9 @@ class Choice(Variable):
 
     def _coordinates(self) -> Coordinates:
         count = len(self.options)
-        return Coordinates(self._kind, np.full(count, float(count == 1)), np.ones(count))
+        scores = Coordinates(self._kind, np.full(count, float(count == 1)), np.ones(count))
+        found = [list(templates.variables_in(option, _is_named)) for option in self.options]
+        return _with_inner_variables(scores, self.options, found) if any(found) else scores
 
 
 class Permutation(Variable):
@@ -171,6 +184,51 @@ class Permutation(Variable):
         return Coordinates(PermutationKind(), np.zeros(self.size), np.array(self.size - 1.0))
 
 
+def _with_inner_variables(
+    scores: Coordinates, options: tuple[Any, ...], found: list[list[tuple[str, Variable]]]
+) -> Coordinates:
+    """A choice's scores, followed by the variables that were found in each of its options."""
+    pieces, inner, start = [scores], [], len(options)
+    for variables in found:
+        parts = []
+        for path, variable in variables:
+            own = variable._coordinates()
+            if is_traced((own.lower, own.upper)) or not np.isfinite(own.upper - own.lower).all():
+                raise ValueError(
+                    f"The variable {path or 'that is an option'} in a Choice needs finite limits "
+                    f"that are not traced, but it is {variable!r}."
+                )
+            parts.append(Part(own.kind, path, start, own.shape))
+            pieces.append(own)
+            start = parts[-1].where.stop
+        inner.append(tuple(parts))
+    lower, upper, log, resting = (
+        np.concatenate([np.broadcast_to(read(each), each.shape).ravel() for each in pieces])
+        for read in (lambda c: c.lower, lambda c: c.upper, lambda c: c.log, _resting)
+    )
+    slots = itertools.repeat(templates.Slot)
+    outlines = tuple(templates.replaced(option, _is_named, slots) for option in options)
+    limits = (tuple(each.tolist()) for each in (lower, upper, resting))
+    return Coordinates(BranchKind(options, outlines, tuple(inner), *limits), lower, upper, log)
+
+
+def _resting(variable: Coordinates) -> Any:
+    """The middle of a range, the first option, or the items in their order."""
+    kind, lower, upper = variable[:3]
+    if isinstance(kind, BranchKind):
+        return kind.resting
+    if isinstance(kind, ChoiceKind):
+        return np.arange(len(lower)) == 0
+    if isinstance(kind, PermutationKind):
+        return np.arange(len(lower))
+    middle = np.sqrt(lower) * np.sqrt(upper) if variable.log else lower / 2 + upper / 2
+    return np.clip(np.round(middle) if isinstance(kind, IntegerKind) else middle, lower, upper)
+
+
+def _is_named(node: object) -> bool:
+    return isinstance(node, Variable)
+
+
 def is_variable(node: object) -> bool:
     """Whether a node of a pytree describes one variable. A tuple (min, max) is a `Real`."""
     if type(node) is tuple and len(node) == 2:
@@ -181,7 +239,7 @@ def is_variable(node: object) -> bool:
 
 def holds_variables(tree: object) -> bool:
     """Whether `bounds` is a pytree of named variables, and not a list of pairs."""
-    leaves = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Variable))
+    leaves = jax.tree.leaves(tree, is_leaf=_is_named)
     return isinstance(tree, Mapping) or any(isinstance(leaf, Variable) for leaf in leaves)
 
 

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import sys
 from typing import Self
 
 import jax
@@ -9,6 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxde._problem.evaluation import Scores
+from jaxde._problem.kinds import ChoiceKind, IntegerKind, Part, PermutationKind
 from jaxde._problem.problem import Problem
 from jaxde.solve.evaluated import Reported
 
@@ -90,15 +92,23 @@ def number_of_points(problem: Problem) -> float:
     """How many different points a problem has; infinitely many if a real variable is free."""
     space, layout = problem.space, problem.bounds.layout
     lower, upper = (np.asarray(limit, float) for limit in space.allowed_range(float))
-    numeric = ~layout.is_scored
-    widths = (upper - lower)[numeric]
-    if np.any(widths[~space.integrality[numeric]] > 0) or not (space.bounded or widths.size == 0):
-        return math.inf
-    counts = [int(width) + 1 for width in widths]
-    counts += [math.factorial(where.stop - where.start) for where in layout.permutations]
-    if (columns := layout.option_columns) is not None:
-        counts += (columns[:, -1] - columns[:, 0] + 1).tolist()
-    return math.prod(counts)
+
+    def count(part: Part) -> float:
+        if isinstance(part.kind, ChoiceKind):
+            return sum(within((*part.within, o)) for o in range(part.start, part.where.stop))
+        if isinstance(part.kind, PermutationKind):
+            return math.factorial(part.shape[0])
+        widths = (upper - lower)[part.where]
+        if not space.bounded or (widths.any() and not isinstance(part.kind, IntegerKind)):
+            return math.inf
+        return math.prod(int(width) + 1 for width in widths)
+
+    def within(options: tuple[int, ...]) -> float:
+        counts = [count(part) for part in layout.parts if part.within == options]
+        # A whole number may be too large to multiply by a float.
+        return math.inf if math.inf in counts else min(math.prod(counts), sys.maxsize)
+
+    return within(())
 
 
 def _keys(x: Points) -> list[bytes]:
