@@ -10,8 +10,10 @@ from jaxde._core.box import Box
 from jaxde._core.members import Members, row_numbers, take
 from jaxde._core.pytree import Node, static
 from jaxde._core.random import Sampler
+from jaxde._core.sorting import argsort
 from jaxde._core.state import State
 from jaxde.algorithms.generation import PopulationMethod, Wrapper
+from jaxde.operators.pruning import scaled_objectives
 from jaxde.operators.selection import Trials
 
 # Beyond this many, one sort is cheaper than a pass over the population for each.
@@ -22,7 +24,8 @@ class CenterMember(Node):
     """Keep the mean of the best members in the population (Mousavirad and Rahnamayan).
 
     The last member makes no trial. Each generation it is overwritten, better or not, by the mean
-    of the `n_best` best, serves as a donor, and is evaluated together with the trials.
+    of the `n_best` best, serves as a donor, and is evaluated together with the trials. `GDE3`
+    describes its form for several objectives.
 
     Attributes:
         n_best: How many members are averaged.
@@ -49,6 +52,23 @@ class CenterMember(Node):
         members = state.members.only(row_numbers(state.rows) < candidates)
         chosen = take(members.x, _best_rows(members, min(self.n_best, state.rows)))
         return chosen.mean(axis=0, where=(row_numbers(len(chosen)) < candidates)[:, None])
+
+    def position_on_a_front(self, members: Members, rng: Sampler) -> Float[Array, " dim"]:
+        """The mean of a random member of the best front, and of its neighbours in the objectives.
+
+        Distant members of a front are good for different reasons, and their mean for none.
+        """
+        assert members.objectives is not None
+        valid = ~jnp.isnan(members.value)
+        places = scaled_objectives(members.objectives, valid)
+
+        def best_by(tie_break: Float[Array, " n"]) -> Int[Array, " n"]:
+            rows = argsort(tie_break)
+            return take(rows, members.take(rows).order())
+
+        first = best_by(rng.uniform(valid.shape, places.dtype))[0]
+        distances = jnp.abs(places - take(places.T, first)[:, None]).sum(axis=0)
+        return take(members.x, best_by(distances)[: self.n_best]).mean(axis=0)
 
 
 class WithCenter(Wrapper):

@@ -5,7 +5,7 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxde._core import checks as check
 from jaxde._core.box import Box
@@ -16,8 +16,11 @@ from jaxde._core.random import Sampler
 from jaxde._core.state import UNLIMITED, State
 from jaxde._problem.evaluator import Evaluator
 from jaxde._problem.vectors import require_one_length
+from jaxde.algorithms.center import CenterMember
 from jaxde.algorithms.de import DE
 from jaxde.algorithms.front_search import Models, as_wide_as, feasible, first_models, generation
+from jaxde.algorithms.generation import Wrapper
+from jaxde.algorithms.jumping import WithJump
 from jaxde.algorithms.plan import Optimizer
 from jaxde.operators.mutation import Strategy
 from jaxde.operators.pruning import PRUNINGS, survivors
@@ -38,6 +41,11 @@ class GDE3(DE):
     The paper compares each constraint's violation by itself in step 1, and always measures room
     by crowding distance. With one objective, step 2 never keeps both, so `minimize` runs it as
     plain DE.
+
+    The two additions are jaxde's own. With `center=`, the last trial of each generation is the mean
+    of `n_best` members: a random one of the best front, and its nearest neighbours there in the
+    objectives. It is selected like any trial, so it cannot push out a better point. With `jump=`,
+    the feasible members and their feasible opposites all enter step 3.
 
     Kukkonen and Lampinen, "GDE3: The third evolution step of generalized differential evolution"
     (2005), https://doi.org/10.1109/CEC.2005.1554717.
@@ -71,17 +79,16 @@ class GDE3(DE):
             self._set(pruning=check.choice("pruning", self.pruning, PRUNINGS))
 
     def check_several_objectives(self) -> None:
-        unusable = {
-            f"the strategy {self.strategy}": "best" in Strategy.parse(self.strategy).base,
-            "a jump": self.jump is not None,
-            "a center member": self.center is not None,
-        }
-        for setting, is_used in unusable.items():
-            if is_used:
-                raise ValueError(
-                    f"GDE3 cannot use {setting} with several objectives: that needs the members "
-                    "in one order from best to worst, and the members of a front have none."
-                )
+        if "best" in Strategy.parse(self.strategy).base:
+            raise ValueError(
+                f"GDE3 cannot use the strategy {self.strategy} with several objectives: that needs "
+                "the members in one order from best to worst, and the members of a front have none."
+            )
+        if self.center is not None and self.center != CenterMember(self.center.n_best):
+            raise ValueError(
+                "With several objectives, the center member competes like any trial. Leave "
+                "include_center and overwrite at their defaults."
+            )
         if self.is_sequential or not self.accept_ties:
             raise ValueError(
                 "With several objectives, GDE3 selects among all trials at once and accepts ties. "
@@ -94,6 +101,19 @@ class GDE3(DE):
             return self
         return AutoFront(**vars(self), _is_plain=True)
 
+    def iterate(self, state: State, evaluate: Evaluator) -> State:
+        if state.members.objectives is None:
+            return super().iterate(state, evaluate)
+        method = Wrapper(self) if self.jump is None else WithJump(Wrapper(self), self.jump)
+        return method.iterate(state, evaluate)
+
+    def propose(self, state: State, box: Box, rng: Sampler) -> tuple[Float[Array, "n dim"], PyTree]:
+        trials, notes = super().propose(state, box, rng)
+        if self.center is None or state.members.objectives is None:
+            return trials, notes
+        center = self.center.position_on_a_front(state.members, rng)
+        return trials.at[-1].set(box.clip(center) if box.bounded else center), notes
+
     def absorb(self, state: State, trials: Trials, rng: Sampler) -> State:
         parents, offspring = state.members, trials.members
         if parents.objectives is None or offspring.objectives is None:
@@ -103,6 +123,10 @@ class GDE3(DE):
         comparable = feasible(parents) & feasible(offspring)
         replaces = jnp.where(comparable, (new <= old).all(axis=1), _no_worse(offspring, parents))
         joins = comparable & ~replaces & ~dominates(old, new)
+        if state.jumping is not None:
+            # An opposite owes nothing to the member in its row, so the two do not meet.
+            is_pooled = comparable & state.jumping
+            replaces, joins = replaces & ~is_pooled, joins | is_pooled
         members = offspring.where(trials.live & replaces, parents)
         return state.replace(members=self._cut_back(members, offspring, trials.live & joins))
 

@@ -37,9 +37,12 @@ class WithJump(Wrapper):
         return points, (points, notes)
 
     def absorb(self, state: State, trials: Trials, rng: Sampler) -> State:
-        own = Trials(trials.members, trials.live & ~_jumping(state), trials.notes[1])
-        after = super().absorb(state, own, rng)
-        after = tree_where(_jumping(state), _best_of_both(state, trials.members), after)
+        if state.members.objectives is None:
+            own = Trials(trials.members, trials.live & ~_jumping(state), trials.notes[1])
+            after = super().absorb(state, own, rng)
+            after = tree_where(_jumping(state), _best_of_both(state, trials.members), after)
+        else:  # Only the method knows how to choose a front.
+            after = super().absorb(state, trials.replace(notes=trials.notes[1]), rng)
         progress = state.replace(nfev=state.nfev + state.affordable(state.rows)).progress
         due = self.jump.is_due(state.stream.sampler(JUMP), _jumping(state), progress)
         return after.replace(jumping=due)

@@ -289,7 +289,7 @@ def test_it_lowers_for_accelerators_and_passes_the_strict_checks(pruning):
         (lambda: solve(algorithm=jaxde.SHADE()), "SHADE looks for one best point.*GDE3"),
         (lambda: solve(algorithm=jaxde.Restart(SMALL)), "Restart looks for one best point"),
         (lambda: solve(algorithm=GDE3(strategy="best/1/bin")), "cannot use the strategy best"),
-        (lambda: solve(algorithm=GDE3(center=jaxde.CenterMember())), "cannot use a center"),
+        (lambda: solve(algorithm=GDE3(center=jaxde.CenterMember(2, True))), "include_center"),
         (lambda: solve(algorithm=GDE3(updating="immediate")), "all trials at once"),
         (
             lambda: jaxde.pareto(lambda x: x, box(3), algorithm=GDE3(pruning="area")),
