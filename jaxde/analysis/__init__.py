@@ -2,7 +2,7 @@
 
 from jaxde.analysis import style
 from jaxde.analysis._runs import score_runs, select_problem
-from jaxde.analysis.comparisons import compare, signed_rank, spearman, win_tie_loss
+from jaxde.analysis.comparisons import compare, mean_chance, signed_rank, spearman, win_tie_loss
 from jaxde.analysis.csv_input import read_csv
 from jaxde.analysis.fronts import hypervolume, igd_plus, plot_front
 from jaxde.analysis.iohprofiler import export_iohprofiler
@@ -28,6 +28,7 @@ __all__ = [
     "friedman",
     "hypervolume",
     "igd_plus",
+    "mean_chance",
     "plot_boxes",
     "plot_convergence",
     "plot_critical_difference",

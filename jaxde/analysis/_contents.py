@@ -1,6 +1,7 @@
 """Chooses the tables and figures that a set of results supports."""
 
 import functools
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 
 import matplotlib.figure
@@ -8,7 +9,17 @@ import numpy as np
 import pandas as pd
 
 from jaxde._core.text import file_names
-from jaxde.analysis import _curves, _runs, comparisons, metrics, plots, ranking, style, tables
+from jaxde.analysis import (
+    _curves,
+    _front_figures,
+    _runs,
+    comparisons,
+    metrics,
+    plots,
+    ranking,
+    style,
+    tables,
+)
 from jaxde.analysis._figure import Figure, render
 
 ALPHA = 0.05
@@ -17,10 +28,11 @@ MAX_CURVES = 10
 MAX_PROBLEM_FIGURES = 30
 MAX_RANKED = 30
 MAX_GRID_FIGURES = 6
+MAX_RECORDED = 3
 _NOT_SETTINGS = {
     *_runs.CELL,
     *("run", "fun", "error", "nfev", "success", "nit", "status", "violation", "method"),
-    *("max_evals", "target_error", *_runs.DERIVED),
+    *("max_evals", "target_error", "hypervolume", "igd_plus", *_runs.DERIVED),
 }
 
 
@@ -39,10 +51,12 @@ class Contents:
         self,
         runs: pd.DataFrame,
         histories: pd.DataFrame | None,
+        fronts: pd.DataFrame | None,
         baseline: str | None,
         target_error: float | None,
     ) -> None:
         self.table = _runs.score_runs(runs, target_error)
+        self.fronts, self.is_front = fronts, _runs.numeric(self.table, "hypervolume").notna()
         self.summary = metrics.summary_of(self.table)
         self.scores = metrics.by_problem(self.table, "mean")
         names = self.summary["algorithm"]
@@ -59,10 +73,15 @@ class Contents:
                 f"Curves and boxes show the baseline and the {MAX_CURVES - 1} best-ranked others."
             )
         self.records = None
+        self.recorded: dict[str, pd.DataFrame] = {}
         if histories is not None and len(histories):
             _runs.require_columns(histories, ["algorithm"], "histories")
             drawn = histories[histories["algorithm"].astype(str).isin(chosen)]
             self.records = _curves.prepare(drawn) if len(drawn) else None
+            columns = _curves.recorded_columns(drawn)
+            self.recorded = {name: _curves.prepare(drawn, name) for name in columns[:MAX_RECORDED]}
+            if len(columns) > MAX_RECORDED:
+                self.notes.append(f"Only the first {MAX_RECORDED} recorded quantities are drawn.")
 
     def overview(self) -> str:
         problems, algorithms = self.scores.shape
@@ -72,12 +91,16 @@ class Contents:
             text += f" The baseline is {self.baseline}."
         targets = self.table["target"].dropna().unique()
         if len(targets):
-            text += f" Errors below {f'{targets[0]:g}' if len(targets) == 1 else 'the target'} tie."
+            target = f"{targets[0]:g}" if len(targets) == 1 else "the target"
+            text += f" Errors below {target} count as 0."
+        if self.is_front.any():
+            text += " With several objectives, the error is IGD+."
         return text
 
     def sections(self) -> dict[str, list[Table | Figure]]:
         sections = {
             "Final results": self._results(),
+            "Hypervolume": self._hypervolume(),
             "Against the baseline": self._against_baseline(),
             "Ranking": self._ranking(),
             "Speed": self._speed(),
@@ -119,13 +142,17 @@ class Contents:
             evidence |= table["status"].astype(str).str.contains("target", case=False, na=False)
         return evidence.groupby([table["problem"], table["dim"]]).transform("any")
 
-    def _results(self) -> list[Table | Figure]:
-        caption = "Final error, mean ± standard deviation; the best mean is in bold."
+    def _caption(self, measure: str) -> str:
+        caption = f"Final {measure}, mean ± standard deviation; the best mean is in bold."
         if not self.comparison.empty:
             caption += (
                 f" Better (+), no different (≈) or worse (\N{MINUS SIGN}) than {self.baseline} "
                 f"by the Wilcoxon rank-sum test at level {ALPHA}."
             )
+        return caption
+
+    def _results(self) -> list[Table | Figure]:
+        caption = self._caption("IGD+" if self.is_front.all() else "error")
         means = metrics.per_cell(self.table, "mean")
         summary = self.summary
         if not self._has_target.any():
@@ -133,6 +160,19 @@ class Contents:
         return [
             Table("results", caption, tables.errors_layout(summary, means, self.comparison)),
             Table("summary", "All statistics of each problem and algorithm.", summary, True),
+        ]
+
+    def _hypervolume(self) -> list[Table | Figure]:
+        if not self.is_front.any():
+            return []
+        runs = self.table[self.is_front]
+        baseline = self.baseline if (runs["algorithm"] == self.baseline).any() else None
+        layout = tables.results_table(runs, baseline, alpha=ALPHA, measure="hypervolume")
+        summary = metrics.summarize(runs, measure="hypervolume")
+        summary = summary.drop(columns=["failed", "success_rate", "nfc", "ert"])
+        return [
+            Table("hypervolume", self._caption("hypervolume") + " More is better.", layout),
+            Table("hypervolume_summary", "All statistics of the hypervolumes.", summary, True),
         ]
 
     def _against_baseline(self) -> list[Table | Figure]:
@@ -198,7 +238,11 @@ class Contents:
                 "rate; the least expected running time is in bold."
             )
             items.append(Table("speed", caption, tables.speed_layout(summary)))
-        if self.records is None or (records := _curves.comparable(self.records)).empty:
+        if self.records is None:
+            return items
+        # No front of a fixed size comes near the smaller targets.
+        records = self.records[~self.records["problem"].isin(self.table["problem"][self.is_front])]
+        if records.empty or (records := _curves.comparable(records)).empty:
             return items
         targets = _curves.default_targets(self.table["target"].fillna(0).max())
 
@@ -251,36 +295,57 @@ class Contents:
             )
             picks = np.linspace(0, len(groups) - 1, MAX_PROBLEM_FIGURES).round().astype(int)
             groups = [groups[index] for index in picks]
-        places = {} if self.records is None else self.records.groupby(_runs.INSTANCE).indices
         names = file_names(f"problem {problem} {dim}D" for (problem, dim), _ in groups)
+        records_of, fronts_of = _finder(self.records), _finder(self.fronts)
+        recorded_of = {column: _finder(records) for column, records in self.recorded.items()}
         figures: list[Table | Figure] = []
         for name, (key, rows) in zip(names, groups, strict=True):
-            records = None
-            if self.records is not None and key in places:
-                records = self.records.iloc[places[key]]
-            size = (self._width, 3.1 if key in places else 0.9 + 0.26 * len(self.styles))
+            title, records = _runs.title(*key), records_of(key)
+            if records is not None and records[["fun", "error"]].isna().all(axis=None):
+                records = None
+            size = (self._width, 0.9 + 0.26 * len(self.styles) if records is None else 3.1)
             draw = functools.partial(self._draw_problem, rows, records)
-            figures.append(render(name, _runs.title(*key), size, draw))
+            figures.append(render(name, title, size, draw))
+            if (fronts := fronts_of(key)) is not None:
+                caption = f"{title}: the front of each algorithm's run of median hypervolume"
+                draw = functools.partial(_front_figures.draw, rows, fronts, self.styles)
+                figures.append(render(f"front_of_{name}", caption, (self._width, 4.2), draw))
+            recorded = {c: own for c, of in recorded_of.items() if (own := of(key)) is not None}
+            if recorded:
+                caption = f"{title}: {', '.join(recorded)} along the runs"
+                draw = functools.partial(self._draw_recorded, recorded)
+                figures.append(render(f"recorded_on_{name}", caption, (self._width, 3.1), draw))
         return figures
 
     def _draw_problem(
         self, rows: pd.DataFrame, records: pd.DataFrame | None, figure: matplotlib.figure.Figure
     ) -> None:
         """Draw the median and quartiles beside boxes, whose names serve as the legend."""
+        label = "IGD+" if self.is_front[rows.index].any() else None
         if records is None:
             ax = figure.subplots()
         else:
             left, ax = figure.subplots(1, 2, width_ratios=[4, 3])
-            plots.draw_convergence(left, records, self.styles, 0.5, rows["target"].iloc[0])
+            plots.draw_convergence(left, records, self.styles, 0.5, rows["target"].iloc[0], label)
         solved = rows["target"].notna() & rows["success"] & rows["nfev"].notna()
         if solved.all():
             # Every error ties, so the difference lies in the cost.
             plots.draw_boxes(ax, rows, self.styles, "nfev")
             ax.set_xlabel("evaluations (every run reached the target)")
         else:
-            plots.draw_boxes(ax, rows, self.styles)
+            plots.draw_boxes(ax, rows, self.styles, label=label)
         ax.yaxis.tick_right()
         ax.tick_params(axis="y", length=0)
+
+    def _draw_recorded(
+        self, recorded: dict[str, pd.DataFrame], figure: matplotlib.figure.Figure
+    ) -> None:
+        (axes,) = figure.subplots(1, len(recorded), squeeze=False)
+        for ax, (name, records) in zip(axes, recorded.items(), strict=True):
+            plots.draw_convergence(ax, records, self.styles, 0.5, None, name)
+        figure.legend(
+            *axes[0].get_legend_handles_labels(), loc="outside right upper", frameon=False
+        )
 
     @property
     def _width(self) -> float:
@@ -290,3 +355,11 @@ class Contents:
 
 def _draw_grid(grid: pd.DataFrame, figure: matplotlib.figure.Figure) -> None:
     plots.draw_heatmap(figure.subplots(), grid, "rank")
+
+
+def _finder(table: pd.DataFrame | None) -> Callable[[Hashable], pd.DataFrame | None]:
+    """Gives the rows of a problem in a dimension, if there are any."""
+    if table is None:
+        return lambda key: None
+    places = table.groupby(_runs.INSTANCE).indices
+    return lambda key: table.iloc[places[key]] if key in places else None

@@ -9,12 +9,28 @@ from jaxde.analysis import _runs
 POINTS = 200
 
 
-def prepare(histories: pd.DataFrame) -> pd.DataFrame:
-    """Return the records run by run in order of evaluations; `trace` numbers the runs."""
+def recorded_columns(histories: pd.DataFrame) -> list[str]:
+    """Return the numeric columns that `record` has added."""
+    others = histories.drop(columns=[*_runs.CELL, "run", "nfev", "fun", "error"], errors="ignore")
+    return list(others.select_dtypes("number").dropna(axis=1, how="all"))
+
+
+def prepare(histories: pd.DataFrame, recorded: str | None = None) -> pd.DataFrame:
+    """Return the records run by run in order of evaluations; `trace` numbers the runs.
+
+    A `recorded` column takes the place of the value, and is drawn like an error unless it is ever
+    negative. Algorithms that lack it are left out.
+    """
     _runs.require_columns(histories, [*_runs.CELL, "run", "nfev"], "histories")
     table = histories[[*_runs.CELL, "run"]].assign(
         **{name: _runs.numeric(histories, name) for name in ("nfev", "fun", "error")}
     )
+    if recorded is not None:
+        _runs.require_columns(histories, [recorded], "histories")
+        values = _runs.numeric(histories, recorded)
+        table = table.assign(fun=values, error=np.nan if (values < 0).any() else values)
+        table = table[(table.groupby(_runs.CELL)["fun"].transform("count") > 0).to_numpy()]
+        _runs.require_columns(table, [], f"The column {recorded!r}")
     table = table.astype({"problem": str, "algorithm": str}).dropna(subset="nfev")
     if table.empty:
         raise ValueError("histories has no evaluation counts in 'nfev'.")

@@ -32,12 +32,20 @@ def require_settings(runs: pd.DataFrame, columns: list[str]) -> None:
             raise ValueError(f"The analysis uses the name {column!r} itself. Rename that column.")
 
 
-def score_runs(runs: pd.DataFrame, target_error: float | None = None) -> pd.DataFrame:
+def score_runs(
+    runs: pd.DataFrame, target_error: float | None = None, *, measure: str = "error"
+) -> pd.DataFrame:
     """Apply the rules that every analysis shares, as the start of an analysis of your own.
+
+    Without a target, errors below zero tie, and the column `success` says which runs succeeded. An
+    error far below zero causes a warning that the stated optimum is too high. Letter case is
+    ignored in the names of problems and baselines, unless it tells two names apart.
 
     Args:
         runs: One row per run.
         target_error: Errors below it tie. The default is the runs' column of that name.
+        measure: "hypervolume" keeps the runs on several objectives, and scores them by minus their
+            hypervolume.
 
     Returns:
         The runs in table order, with more columns. `measure` is "error", or "fun" where the
@@ -46,6 +54,8 @@ def score_runs(runs: pd.DataFrame, target_error: float | None = None) -> pd.Data
         problem, dim and algorithm.
     """
     require_columns(runs, CELL)
+    if check.choice("measure", measure, ("error", "hypervolume")) == "hypervolume":
+        return _scored_fronts(runs)
     if "fun" not in runs and "error" not in runs:
         raise ValueError("runs needs a column 'error' or 'fun'.")
     table = _with_names(runs.reset_index(drop=True))
@@ -61,6 +71,8 @@ def score_runs(runs: pd.DataFrame, target_error: float | None = None) -> pd.Data
     else:
         target = pd.Series(check.number("target_error", target_error, 0), table.index)
         target = target.where(known)
+    # A search for a front does not stop at a target.
+    target = target.where(numeric(table, "hypervolume").groupby(instance).transform("count") == 0)
     stated = numeric(table, "success").fillna(1).astype(bool) & np.isfinite(value)
     table = table.assign(
         measure=np.where(known, "error", "fun"),
@@ -78,6 +90,19 @@ def score_runs(runs: pd.DataFrame, target_error: float | None = None) -> pd.Data
     )
     table = table.iloc[order].reset_index(drop=True)
     return table.assign(cell=table.groupby(CELL, sort=False).ngroup())
+
+
+def _scored_fronts(runs: pd.DataFrame) -> pd.DataFrame:
+    require_columns(runs, ["hypervolume"])
+    fronts = runs[runs["hypervolume"].notna()]
+    table = score_runs(fronts.assign(fun=-fronts["hypervolume"], error=np.nan, violation=0))
+    return table.assign(measure="hypervolume", value=table["hypervolume"])
+
+
+def zeroed(table: pd.DataFrame) -> pd.DataFrame:
+    """Count an error that has reached the target as 0, as the CEC competitions do."""
+    is_solved = table["value"] <= table["target"]
+    return table.assign(**{name: table[name].mask(is_solved, 0) for name in ("value", "score")})
 
 
 def below_optimum(table: pd.DataFrame) -> str | None:

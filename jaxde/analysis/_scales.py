@@ -24,9 +24,16 @@ def floor_for(values: np.ndarray, measure: str, target: float | None) -> float |
     return max(10.0 ** (np.ceil(np.log10(positive.min())) - 1), 1e-300)
 
 
-def scale(ax: Axes, name: str, values: np.ndarray, measure: str, floor: float | None) -> str:
+def scale(
+    ax: Axes,
+    name: str,
+    values: np.ndarray,
+    measure: str,
+    floor: float | None,
+    label: str | None = None,
+) -> str:
     """Set the "x" or "y" scale for values raised to the floor, and return the axis label."""
-    label = _MEASURES[measure]
+    label = _MEASURES[measure] if label is None else style.literal(label)
     if floor is None:
         return label
     shown = np.maximum(values[np.isfinite(values)], floor)

@@ -15,7 +15,14 @@ def checked_alpha(alpha: float) -> float:
 
 
 def compare(
-    runs: pd.DataFrame, baseline: str, *, target_error: float | None = None, alpha: float = 0.05
+    runs: pd.DataFrame,
+    baseline: str,
+    *,
+    target_error: float | None = None,
+    alpha: float = 0.05,
+    measure: str = "error",
+    digits: int | None = None,
+    holm: bool = False,
 ) -> pd.DataFrame:
     """Compare each algorithm with the baseline, on each problem that both of them ran.
 
@@ -24,6 +31,11 @@ def compare(
         baseline: The name of the algorithm to compare with.
         target_error: Errors below this tie. The default is the column of that name.
         alpha: The level of significance.
+        measure: "hypervolume" compares the runs on several objectives by that column.
+        digits: If given, results that agree to this many significant digits tie. Runs that end in
+            one local minimum then do not differ by their rounding.
+        holm: Whether to adjust the p-values by Holm's method, over the problems of each algorithm
+            and dimension.
 
     Returns:
         One row per problem, dimension and algorithm. `p_value` comes from the two-sided Wilcoxon
@@ -35,15 +47,23 @@ def compare(
     References:
         Vargha and Delaney (2000) define `a12`, https://doi.org/10.3102/10769986025002101.
     """
-    return comparison_of(_runs.score_runs(runs, target_error), baseline, checked_alpha(alpha))
+    table = _runs.score_runs(runs, target_error, measure=measure)
+    if digits is not None:
+        rounding = f"{{:.{check.count('digits', digits)}g}}"
+        table["score"] = table["score"].map(rounding.format).astype(float)
+    return comparison_of(table, baseline, checked_alpha(alpha), check.flag("holm", holm))
 
 
-def comparison_of(table: pd.DataFrame, baseline: str, alpha: float) -> pd.DataFrame:
+def comparison_of(
+    table: pd.DataFrame, baseline: str, alpha: float, holm: bool = False
+) -> pd.DataFrame:
     pairs = _runs.against(table, baseline)
     own, reference = pairs["cell"].to_numpy(), pairs["reference"].to_numpy()
     scores = [score for (score,) in _runs.cells(table, "score")]
     a12, p_value = _rank_sums([(scores[i], scores[j]) for i, j in zip(reference, own, strict=True)])
-    mean, nfc = metrics.per_cell(table, "mean"), metrics.per_cell(table, "nfc")
+    for family in pairs.groupby(["algorithm", "dim"]).indices.values() if holm else ():
+        p_value[family] = _holm_adjusted(p_value[family])
+    mean, nfc = metrics.floored_means(table), metrics.per_cell(table, "nfc")
     iar = metrics.ratio(mean[reference], mean[own])
     return pairs[_runs.CELL].assign(
         outcome=np.where(p_value < alpha, np.where(a12 > 0.5, "win", "loss"), "tie"),
@@ -71,6 +91,13 @@ def _rank_sums(pairs: list[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, 
     return effect, p_value
 
 
+def _holm_adjusted(p_values: np.ndarray) -> np.ndarray:
+    """Adjust p-values for their number, and keep their order."""
+    order = np.argsort(p_values)
+    adjusted = np.maximum.accumulate(p_values[order] * np.arange(len(order), 0, -1))
+    return adjusted.clip(max=1)[np.argsort(order)]
+
+
 def win_tie_loss(comparison: pd.DataFrame) -> pd.DataFrame:
     """Count the problems on which each algorithm wins, ties and loses against the baseline.
 
@@ -85,6 +112,24 @@ def win_tie_loss(comparison: pd.DataFrame) -> pd.DataFrame:
     words = {"wins": "win", "ties": "tie", "losses": "loss"}
     flags = pd.DataFrame({name: comparison["outcome"] == word for name, word in words.items()})
     return flags.groupby(comparison["algorithm"], sort=False).sum().reset_index()
+
+
+def mean_chance(comparison: pd.DataFrame) -> pd.DataFrame:
+    """Average over the problems each algorithm's chance of ending better than the baseline.
+
+    Args:
+        comparison: The table that `compare` returned, or some of its rows.
+
+    Returns:
+        One row per algorithm, with the mean `a12` and Student's 95% interval over the problems,
+        from `a12_low` to `a12_high`.
+    """
+    if "a12" not in comparison:
+        raise ValueError("mean_chance takes the table that compare(runs, baseline) returns.")
+    chances = comparison.groupby("algorithm", sort=False)["a12"]
+    mean, margin = chances.mean(), chances.sem() * stats.t.ppf(0.975, chances.size() - 1)
+    ends = {"a12_low": mean - margin, "a12_high": mean + margin}
+    return mean.to_frame().assign(**ends).reset_index()
 
 
 def signed_rank(

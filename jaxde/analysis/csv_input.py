@@ -41,7 +41,16 @@ def read_csv(
       `algorithm`, `run`, `nfev`, `success`, `violation` and `target_error` are optional.
     - One row per problem and one column per run, with names such as "Run 1".
     - The result file of a CEC entry for one problem. It has no header, one column per run, and
-      one row per checkpoint. The last checkpoint is read.
+      one row per checkpoint. The last checkpoint is read. The 17th row of a CEC-2022 file is
+      taken as `nfev`.
+
+    Headings may be in any letter case, and common synonyms such as "function", "D", "solver",
+    "trial", "fitness" and "FEs" are understood. Fields may be separated by commas, semicolons, tabs
+    or vertical bars, below any title lines. An empty or "NA" result is a failed run, but in a
+    column per run, an empty field is a run that was not made.
+
+    These are errors: a row that sums up others, such as "Mean"; an ambiguous number, such as the
+    count "100.000"; and an unknown column that splits the runs of an algorithm into groups.
 
     Args:
         path: The file, in UTF-8. Its delimiter and decimal mark are detected.

@@ -2,11 +2,11 @@
 
 from collections.abc import Mapping
 
-import moocore
 import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
+from jaxde._core import indicators
 from jaxde.analysis import style
 from jaxde.solve import Front
 
@@ -41,11 +41,7 @@ def hypervolume(front: Front | ArrayLike, reference: ArrayLike) -> float | np.nd
         )
     volumes = np.zeros(values.shape[:-2])
     for run in np.ndindex(volumes.shape):
-        points = values[run][(values[run] < corner).all(axis=1)]
-        if np.isinf(points).any():
-            volumes[run] = np.inf
-        elif len(points):
-            volumes[run] = moocore.hypervolume(points, ref=corner)
+        volumes[run] = indicators.hypervolume(values[run], corner)
     return volumes if volumes.ndim else float(volumes)
 
 
@@ -76,10 +72,7 @@ def igd_plus(front: Front | ArrayLike, reference: Front | ArrayLike) -> float | 
         raise ValueError("reference must hold at least one point, and only finite values.")
     distances = np.full(values.shape[:-2], np.inf)
     for run in np.ndindex(distances.shape):
-        points = values[run][(values[run] < np.inf).all(axis=1)]
-        if len(points):
-            # Being below every target earns nothing, so this only removes minus infinity.
-            distances[run] = moocore.igd_plus(np.maximum(points, targets.min(axis=0)), ref=targets)
+        distances[run] = indicators.igd_plus(values[run], targets)
     return distances if distances.ndim else float(distances)
 
 

@@ -30,7 +30,16 @@ STATISTICS: dict[str, Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 
 
 def per_cell(table: pd.DataFrame, statistic: str, column: str = "score") -> np.ndarray:
-    """Return a statistic for each cell of a prepared table."""
+    """Return a statistic for each cell of a prepared table, with solved runs at 0."""
+    return _per_cell(_runs.zeroed(table), statistic, column)
+
+
+def floored_means(table: pd.DataFrame) -> np.ndarray:
+    """Return each cell's mean with solved runs at the target, which keeps a ratio finite."""
+    return _per_cell(table, "mean", "score")
+
+
+def _per_cell(table: pd.DataFrame, statistic: str, column: str) -> np.ndarray:
     reduce = STATISTICS[statistic]
     with np.errstate(all="ignore"):
         return np.array([reduce(*cell) for cell in _runs.cells(table, column, "success", "nfev")])
@@ -50,16 +59,20 @@ def ratio(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:
         return np.where((numerator == 0) & (denominator == 0), 1.0, numerator / denominator)
 
 
-def summarize(runs: pd.DataFrame, *, target_error: float | None = None) -> pd.DataFrame:
+def summarize(
+    runs: pd.DataFrame, *, target_error: float | None = None, measure: str = "error"
+) -> pd.DataFrame:
     """Describe the runs of each algorithm on each problem.
 
     A run that ended with NaN, with infinity or outside the constraints is counted in `failed`, and
-    is taken as infinitely bad.
+    is taken as infinitely bad. An error that has reached the target counts as 0. For the errors as
+    they are, pass `target_error=0`.
 
     Args:
         runs: A table with one row per run.
         target_error: A run succeeded if its error is at most this. The default is the column of
             that name.
+        measure: "hypervolume" describes that column of the runs on several objectives.
 
     Returns:
         One row per problem, dimension and algorithm. `mean`, `std` (with n - 1), `best`, `median`
@@ -76,19 +89,20 @@ def summarize(runs: pd.DataFrame, *, target_error: float | None = None) -> pd.Da
            mean  success_rate    nfc    ert
         0   1.5           0.5  100.0  600.0
     """
-    return summary_of(_runs.score_runs(runs, target_error))
+    return summary_of(_runs.score_runs(runs, target_error, measure=measure))
 
 
 def summary_of(table: pd.DataFrame) -> pd.DataFrame:
-    values = table.groupby("cell")["value"]
-    return _runs.cell_keys(table).assign(
+    values, keys = _runs.zeroed(table).groupby("cell")["value"], _runs.cell_keys(table)
+    is_less_better = keys["measure"] != "hypervolume"
+    return keys.assign(
         runs=values.size(),
         failed=table["value"].eq(np.inf).groupby(table["cell"]).sum(),
         mean=per_cell(table, "mean", "value"),
         std=values.std().where(values.max() < np.inf),
-        best=values.min(),
+        best=values.min().where(is_less_better, values.max()),
         median=per_cell(table, "median", "value"),
-        worst=values.max(),
+        worst=values.max().where(is_less_better, values.min()),
         **{name: per_cell(table, name) for name in ("success_rate", "nfc", "ert")},
     )
 
@@ -134,7 +148,7 @@ def bootstrap(
 
     # Column 0 holds the estimate and the rest its resamples.
     draws = np.full((table["cell"].nunique(), 1 + resamples), np.nan)
-    column = "value" if baseline is None else "score"
+    table, column = (_runs.zeroed(table), "value") if baseline is None else (table, "score")
     with np.errstate(all="ignore"):
         for row, cell in zip(draws, _runs.cells(table, column, "success", "nfev"), strict=True):
             row[0] = reduce(*cell)

@@ -19,6 +19,7 @@ def plot_convergence(
     *,
     band: float = 0.5,
     target_error: float | None = None,
+    recorded: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Draw each algorithm's median error against the number of evaluations, on one problem.
@@ -29,6 +30,7 @@ def plot_convergence(
         dim: Its dimension. It may be left out if the problem has only one.
         band: The central share of the runs to shade. 0.5 shades between the quartiles.
         target_error: Errors below this are drawn at it.
+        recorded: A column to draw in place of the error, such as "diversity".
         ax: The axes to draw on. By default a new figure is made.
 
     Returns:
@@ -37,16 +39,21 @@ def plot_convergence(
     band = check.number("band", band, 0, 1)
     if target_error is not None:
         target_error = check.number("target_error", target_error, 0)
-    records = _curves.prepare(histories)
+    records = _curves.prepare(histories, recorded)
     styles = style.line_styles(records["algorithm"].unique())
     records = _runs.select_problem(records, problem, dim)
-    ax = draw_convergence(style.axes(ax), records, styles, band, target_error)
+    ax = draw_convergence(style.axes(ax), records, styles, band, target_error, recorded)
     ax.legend(frameon=False, fontsize="small")
     return _titled(ax, records)
 
 
 def draw_convergence(
-    ax: Axes, records: pd.DataFrame, styles: dict[str, dict], band: float, target: float | None
+    ax: Axes,
+    records: pd.DataFrame,
+    styles: dict[str, dict],
+    band: float,
+    target: float | None,
+    label: str | None = None,
 ) -> Axes:
     measure = _curves.measure(records)
     curves = {
@@ -61,7 +68,7 @@ def draw_convergence(
         ax.plot(nfev, median, label=style.literal(name), marker=marker, **styles[name])
         ax.fill_between(nfev, low, high, color=styles[name]["color"], alpha=0.18, linewidth=0)
     ax.ticklabel_format(axis="x", scilimits=(0, 5))
-    ylabel = _scales.scale(ax, "y", values, measure, floor)
+    ylabel = _scales.scale(ax, "y", values, measure, floor, label)
     return style.finish(ax, xlabel="evaluations", ylabel=ylabel)
 
 
@@ -94,7 +101,13 @@ def plot_boxes(
     return _titled(draw_boxes(ax, table, styles), table)
 
 
-def draw_boxes(ax: Axes, table: pd.DataFrame, styles: dict[str, dict], by: str = "value") -> Axes:
+def draw_boxes(
+    ax: Axes,
+    table: pd.DataFrame,
+    styles: dict[str, dict],
+    by: str = "value",
+    label: str | None = None,
+) -> Axes:
     values, measure = table[by].to_numpy(), table["measure"].iloc[0]
     floor = _scales.floor_for(values, measure, table["target"].iloc[0]) if by == "value" else None
     labels = []
@@ -110,7 +123,7 @@ def draw_boxes(ax: Axes, table: pd.DataFrame, styles: dict[str, dict], by: str =
             ax.plot([median] * 2, [row - 0.28, row + 0.28], color=color, linewidth=2.5)
     ax.set_yticks(range(len(labels)), labels)
     ax.locator_params(axis="x", nbins=5)
-    xlabel = _scales.scale(ax, "x", values, measure, floor)
+    xlabel = _scales.scale(ax, "x", values, measure, floor, label)
     return style.finish(ax, xlabel=f"final {xlabel}", ylim=(len(labels) - 0.4, -0.6))
 
 
@@ -120,7 +133,7 @@ def plot_ecdf(
     """Draw the share of targets that the runs have reached, against evaluations per variable.
 
     Only problems that have a known optimum and that every algorithm ran are counted. Each has the
-    same weight.
+    same weight. A target counts from the first record that shows it.
 
     Args:
         histories: A table with one row per point of a convergence curve.

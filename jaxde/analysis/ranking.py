@@ -95,7 +95,8 @@ def posthoc(ranks: pd.Series | Mapping[str, float], problems: int) -> pd.DataFra
         One row per pair, sorted by the unadjusted `p_value`. The algorithm in `first` has the lower
         rank. The columns `nemenyi`, `holm`, `shaffer` and `bergmann_hommel` hold p-values that are
         adjusted for the number of pairs, and capped at 1. The last is NaN for more than ten
-        algorithms.
+        algorithms. `nemenyi` is the p-value times the number of pairs, which is slightly stricter
+        than `Ranking.critical_difference`.
 
     References:
         García and Herrera (2008), https://jmlr.org/papers/v9/garcia08a.html.

@@ -23,6 +23,7 @@ def write_report(
     directory: str | os.PathLike[str],
     *,
     histories: pd.DataFrame | None = None,
+    fronts: pd.DataFrame | None = None,
     baseline: str | None = None,
     target_error: float | None = None,
     title: str = "Study report",
@@ -30,20 +31,26 @@ def write_report(
 ) -> Path:
     """Write a report of statistics and figures, as `report.html`, `tables/` and `figures/`.
 
+    Tests are at the level 0.05. The page says what it leaves out of a large study. It shows at most
+    6,000 entries and 32 columns of a table, whose files hold everything. It draws at most 30
+    problems, 6 grids, 10 algorithms and 3 recorded quantities, and tests all pairs of at most 30
+    algorithms. To typeset the tables, run `pdflatex all.tex` twice in `tables/`.
+
     Args:
         runs: A table with one row per run.
         directory: The folder, which is created if needed. An earlier report in it is replaced.
         histories: The convergence curves. If given, the report draws them and the share of targets
-            reached.
+            reached. It also draws any further numeric column, such as "diversity".
+        fronts: A study's `fronts`. If given, the report draws each algorithm's median front.
         baseline: The algorithm that the others are tested against. The default is the first.
-        target_error: Errors below this tie. The default is the column of that name.
+        target_error: Errors below this count as 0. The default is the column of that name.
         title: The heading of the page.
         details: Facts to list at the end, such as the seed and the versions.
 
     Returns:
         The path of `report.html`.
     """
-    contents = Contents(runs, histories, baseline, target_error)
+    contents = Contents(runs, histories, fronts, baseline, target_error)
     sections = contents.sections()
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True

@@ -13,6 +13,8 @@ from jaxde._core import checks as check
 from jaxde.analysis import _escape, _runs, comparisons, metrics
 
 _MARKS = {"win": "+", "tie": "≈", "loss": "\N{MINUS SIGN}"}
+# Objective values share their leading digits, so they need more than errors do.
+_FORMATS = {"error": ".2e", "fun": ".5e", "hypervolume": ".4f"}
 # About as many characters as fit across a page in small type.
 _LATEX_WIDTH = 115
 
@@ -33,6 +35,7 @@ def results_table(
     *,
     target_error: float | None = None,
     alpha: float = 0.05,
+    measure: str = "error",
 ) -> pd.DataFrame:
     """Lay the results out as papers do, with the mean ± the standard deviation in each entry.
 
@@ -40,14 +43,15 @@ def results_table(
         runs: A table with one row per run.
         baseline: If given, a sign after each entry shows the outcome of the rank-sum test against
             this algorithm, and a last row counts the wins, ties and losses.
-        target_error: Errors below this tie. The default is the column of that name.
+        target_error: Errors below this count as 0. The default is the column of that name.
         alpha: The level of significance.
+        measure: "hypervolume" shows that column of the runs on several objectives.
 
     Returns:
         One row per problem and one column per algorithm. `format_table` sets the best mean of each
         row in bold.
     """
-    table = _runs.score_runs(runs, target_error)
+    table = _runs.score_runs(runs, target_error, measure=measure)
     comparison = None
     if baseline is not None:
         comparison = comparisons.comparison_of(table, baseline, comparisons.checked_alpha(alpha))
@@ -57,9 +61,8 @@ def results_table(
 def errors_layout(
     summary: pd.DataFrame, scores: np.ndarray, comparison: pd.DataFrame | None
 ) -> pd.DataFrame:
-    # Objective values share their leading digits, so they need more than errors do.
     texts = [
-        f"{mean:.{2 if measure == 'error' else 5}e}" + ("" if math.isnan(std) else f" ± {std:.2e}")
+        format(mean, _FORMATS[measure]) + ("" if math.isnan(std) else f" ± {std:.2e}")
         for mean, std, measure in summary[["mean", "std", "measure"]].to_numpy()
     ]
     if comparison is None or comparison.empty:
@@ -100,7 +103,9 @@ def format_table(table: pd.DataFrame, format: str = "markdown", *, caption: str 
     r"""Write a DataFrame as text, and escape every name in it.
 
     LaTeX needs the packages booktabs and longtable. A table that is too wide for a page is cut into
-    several, which repeat the names at the left.
+    several, which repeat the names at the left. A character that plain LaTeX lacks appears as its
+    code, such as (U+4E2D). In CSV, a name that a spreadsheet would run as a formula gets a leading
+    apostrophe, which `read_csv` removes again.
 
     Args:
         table: Any DataFrame. A named index becomes columns.

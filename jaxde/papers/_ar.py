@@ -164,7 +164,8 @@ def _fit(rows: pd.DataFrame) -> dict[str, Any]:
 
 
 def _quality(runs: pd.DataFrame, sheet: Sheet) -> None:
-    errors = analysis.summarize(runs)[[*KEYS, "runs", "mean", "std"]]
+    # The paper prints errors below its target as they are.
+    errors = analysis.summarize(runs, target_error=0)[[*KEYS, "runs", "mean", "std"]]
     sheet.table("tables-2-3", "Final errors.", beside(errors, published("ar-errors")))
     ranks, pairs = [], []
     for reading, target in _READINGS.items():

@@ -74,7 +74,8 @@ def _by_size(runs: pd.DataFrame) -> list[tuple[str, pd.DataFrame]]:
 
 
 def _errors(runs: pd.DataFrame) -> pd.DataFrame:
-    table = analysis.summarize(runs)[[*KEYS, "runs", "mean", "std"]]
+    # The paper prints errors below its target as they are.
+    table = analysis.summarize(runs, target_error=0)[[*KEYS, "runs", "mean", "std"]]
     if tests := [analysis.compare(group, baseline) for baseline, group in _by_size(runs)]:
         table = table.merge(pd.concat(tests)[[*KEYS, "outcome", "p_value"]], "left")
     return with_agreement(beside(table, published("cide-errors")), _RUNS)

@@ -48,7 +48,9 @@ def _times_best(table: pd.DataFrame, column: str) -> pd.Series:
 
 
 def _parents(runs: pd.DataFrame, sheet: Sheet) -> None:
-    table = analysis.summarize(runs)[[*KEYS, "runs", "mean", "std", "best", "median", "worst"]]
+    # The paper prints errors below its target as they are.
+    table = analysis.summarize(runs, target_error=0)
+    table = table[[*KEYS, "runs", "mean", "std", "best", "median", "worst"]]
     table = with_agreement(beside(table, published("code-errors")), _RUNS)
     sheet.table("tables-2-3", f"Final errors at D = 100; values for f11. {AGREES}", table)
     counts = {"best": _times_best(table, "mean"), "paper_best": _times_best(table, "paper_mean")}
@@ -73,8 +75,7 @@ def _parents(runs: pd.DataFrame, sheet: Sheet) -> None:
 
 def _adaptive(runs: pd.DataFrame, suffix: str, sheet: Sheet) -> None:
     budget = f"{runs['max_evals'].max():,} evaluations"
-    solved = runs.assign(error=runs["error"].mask(runs["success"], 0))
-    table = analysis.summarize(solved)[[*KEYS, "runs", "mean", "std", "success_rate", "nfc"]]
+    table = analysis.summarize(runs)[[*KEYS, "runs", "mean", "std", "success_rate", "nfc"]]
     caption = f"Final errors at D = 10 after {budget}. A run that reaches 1e-5 counts as 0."
     sheet.table(f"table-4{suffix}", caption, beside(table, published("code-adaptive")))
     if runs["algorithm"].nunique() < 2:

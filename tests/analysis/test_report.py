@@ -66,7 +66,11 @@ def test_the_latex_compiles(runs_and_page, tmp_path):
     [
         (runs_of({"a": [0]}, method="a"), [], "1 algorithm, 1 problem, 1 run."),
         (runs_of({"a": [np.nan], "b": [np.inf]}), ["Against the baseline"], "infeasible: 2."),
-        (runs_of({"a": [0, -1e-15]}, target_error=1e-8), ["Speed"], "Errors below 1e-08 tie"),
+        (
+            runs_of({"a": [0, -1e-15]}, target_error=1e-8),
+            ["Speed"],
+            "Errors below 1e-08 count as 0",
+        ),
         (runs_of({"a": [np.nan] * 2}, fun=-3, success=[True, False]), ["Speed"], "No error is"),
         (pd.concat([runs_of({"a": [1]}), runs_of({"b": [1]}, "f2")]), [], "There is no ranking"),
     ],

@@ -26,7 +26,7 @@ def test_results_are_laid_out_as_in_a_paper():
     text = format_table(results_table(runs, "DE", target_error=1e-8))
     assert [[entry.strip() for entry in row.split("|")[1:-1]] for row in text.splitlines()[2:]] == [
         ["f1", "2", "8.00e+00 ± 1.58e+00", "**3.00e+00 ± 1.58e+00 +**"],
-        ["f2", "2", "2.00e-09", "1.00e-09 ≈"],
+        ["f2", "2", "0.00e+00", "0.00e+00 ≈"],
         ["f3", "2", "1.00e+00", ""],
         ["w/t/l", "", "", "1/1/0"],
     ]
