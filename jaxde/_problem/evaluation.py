@@ -65,9 +65,13 @@ def evaluate(
 
 @full_precision()
 def traced_scores(
-    problem: Problem, points: Float[Array, "n dim"], keys: Array | None, with_constraints: bool
+    problem: Problem,
+    points: Float[Array, "n dim"],
+    keys: Array | None,
+    with_constraints: bool,
+    is_decoded: bool = False,
 ) -> TracedScores:
-    """The values, violations and margins of points in search coordinates."""
+    """The values, violations and margins of points in search coordinates, or of decoded ones."""
 
     def scores(x: Float[Array, "n dim"]) -> TracedScores:
         value = problem.values(x, keys)
@@ -75,7 +79,7 @@ def traced_scores(
             return value, None, None
         return value, *_traced_constraints(problem, x, with_constraints)
 
-    x = problem.space.decode(points)
+    x = points if is_decoded else problem.space.decode(points)
     return in_blocks(scores, x) if _has_long_arrays(problem) else scores(x)
 
 

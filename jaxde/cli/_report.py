@@ -58,6 +58,7 @@ def main(arguments: argparse.Namespace) -> int:
         runs,
         arguments.out or results.directory / "report",
         histories=histories,
+        fronts=results.fronts,
         baseline=arguments.baseline or _baseline(results),
         target_error=results.target_error,
         title=results.manifest["study"].get("title") or results.directory.resolve().name,

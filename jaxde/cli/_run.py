@@ -11,6 +11,8 @@ from typing import TYPE_CHECKING, Any
 from jaxde.cli._columns import columns
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from jaxde.study import Results
 
 
@@ -71,13 +73,28 @@ def main(arguments: argparse.Namespace) -> int:
 
 
 def _summary(results: "Results") -> str:
+    runs = results.runs
+    is_front = runs.reindex(columns=["hypervolume"])["hypervolume"].notna()
+    parts = [] if is_front.all() else [_of_values(runs[~is_front], results.target_error)]
+    return "\n\n".join([*parts, _of_fronts(runs[is_front])] if is_front.any() else parts)
+
+
+def _of_fronts(runs: "pd.DataFrame") -> str:
+    rows = [["problem", "dim", "algorithm", "runs", "mean hypervolume", "mean IGD+"]]
+    for cell, own in runs.groupby(["problem", "dim", "algorithm"], sort=False):
+        means = f"{own['hypervolume'].mean():.4f}", f"{own['igd_plus'].mean():.3e}"
+        rows.append([*map(str, cell), str(len(own)), *means])
+    return columns(rows, right=(1, 3, 4, 5))
+
+
+def _of_values(runs: "pd.DataFrame", target: float | None) -> str:
     from jaxde.analysis import summarize
 
-    summary = summarize(results.runs)
+    summary = summarize(runs)
     rows = [["problem", "dim", "algorithm", "runs", "mean error", "success rate", "NFC"]]
     for cell in summary.to_dict("records"):
         has_errors = cell["measure"] == "error"
-        has_target = has_errors and results.target_error is not None
+        has_target = has_errors and target is not None
         rows.append(
             [
                 *(str(cell[name]) for name in ("problem", "dim", "algorithm", "runs")),
@@ -88,8 +105,9 @@ def _summary(results: "Results") -> str:
         )
     notes = [
         "Success rate and NFC need a target_error."
-        if results.target_error is None
-        else f"NFC: mean evaluations of the runs that reached the error {results.target_error:g}."
+        if target is None
+        else f"NFC: mean evaluations of the runs that reached the error {target:g}."
+        " Their errors count as 0."
     ]
     if (summary["measure"] != "error").any():
         notes.append("* The mean value: this problem's optimum is unknown.")

@@ -206,11 +206,12 @@ class Search(Node):
             # Measures may be costly. They are needed only at a mark, and where the run may end.
             is_at_mark = jnp.any(before.record.following != state.record.following)
             is_last = ~goes_on((state, status)) | (not phase.repeats)
-            record = when(
-                running & (is_at_mark | is_last),
-                lambda _: self.measured(before, phase.leave(run.state, state)).record,
-                state.record,
-            )
+            slots = before.record.following
+
+            def noted(record: Record) -> Record:
+                return record.noting(measure(self.measures, phase.leave(run.state, state)), slots)
+
+            record = when(running & (is_at_mark | is_last), noted, state.record)
             return state.replace(record=record), status
 
         def iterate(loop: tuple[State, Array]) -> tuple[State, Array]:

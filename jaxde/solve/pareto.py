@@ -108,7 +108,7 @@ def pareto(
     control.present = functools.partial(make_front, problem.space)
     result = solve(
         problem,
-        _chosen(algorithm),
+        front_method(algorithm),
         control,
         key=key,
         max_evals=max_evals,
@@ -140,7 +140,8 @@ def _with_several_objectives(problem: Problem, n_objectives: int | None) -> Prob
     return problem.replace(n_objectives=count)
 
 
-def _chosen(algorithm: Method | None) -> Method:
+def front_method(algorithm: Optimizer | None) -> Method:
+    """The method that is given, or else the default."""
     if algorithm is None:
         return AutoFront()
     check.instance("algorithm", algorithm, Optimizer, "jaxde.GDE3()")

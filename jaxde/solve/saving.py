@@ -171,7 +171,7 @@ def fitting_template(source: str, arrays: dict[str, Any], plan: Plan, problem: P
         for name, array in arrays.items()
         if name.endswith(".constraints") and name not in recorded
     )
-    limits, leading = next(columns, 1), np.shape(arrays.get("nfev"))
+    limits, leading = next(columns, 1), np.shape(arrays.get("nfev", 0))
     if problem.n_objectives is None:
         stored = arrays.get("members.objectives")
         problem = problem.replace(n_objectives=2 if stored is None else stored.shape[-1])

@@ -4,6 +4,7 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Iterable, Mapping
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -14,11 +15,13 @@ from jaxde._core.pytree import Node
 from jaxde.algorithms import Optimizer
 from jaxde.plans import Auto, Chain, auto
 from jaxde.study import _input
+from jaxde.study._external import External
 from jaxde.study._fingerprint import Fingerprint, default_of, is_default, is_ours
+from jaxde.study._importing import imported
 from jaxde.study._input import StudyError, inside
 from jaxde.study._kinds import kind_of, kinds_for
 
-PER_DIM = "pop_size_per_dim"
+PER_DIM, ADAPTER = "pop_size_per_dim", "adapter"
 
 # One point of a grid: a value, and where it lies on each axis, by dotted path.
 Point = tuple[Any, dict[str, Any]]
@@ -41,13 +44,13 @@ class Variant:
         return self.algorithm.replace(pop_size=round(self.pop_size_per_dim * dim))
 
 
-def read_algorithms(entries: Any) -> list[Variant]:
+def read_algorithms(entries: Any, folder: Path) -> list[Variant]:
     """Expand a mapping from label to algorithm, or a list of algorithms, into its variants."""
     variants: dict[str, Variant] = {}
     named = isinstance(entries, Mapping)
     for key, entry in entries.items() if named else enumerate(_input.as_list(entries)):
         with inside(key):
-            for variant in _variants(key if named else None, entry):
+            for variant in _variants(key if named else None, entry, folder):
                 if variants.setdefault(variant.label, variant) is not variant:
                     raise StudyError(
                         f"Two algorithms are called {variant.label!r}. Give each its own name, "
@@ -59,7 +62,11 @@ def read_algorithms(entries: Any) -> list[Variant]:
     return list(variants.values())
 
 
-def _variants(name: Any, entry: Any) -> list[Variant]:
+def _variants(name: Any, entry: Any, folder: Path) -> list[Variant]:
+    if callable(entry) and not isinstance(entry, type | Node):
+        entry = {ADAPTER: entry}
+    if isinstance(entry, Mapping) and _key(entry, ADAPTER) and not _key(entry, "kind"):
+        return _external_variants(name, dict(entry), folder)
     table = _nested(entry) if isinstance(entry, Mapping) else {"kind": entry}
     if name is not None and _key(table, "kind") is None:
         # `[algorithms.SHADE]` says its kind already.
@@ -82,6 +89,22 @@ def _variants(name: Any, entry: Any) -> list[Variant]:
         method = _input.label(type(algorithm).__name__ if name is None else name)
         axes = axes | size_axes
         variants.append(Variant(_label(method, axes), method, axes, algorithm, size))
+    return variants
+
+
+def _external_variants(name: Any, table: dict[str, Any], folder: Path) -> list[Variant]:
+    """The other keys go to the adapter as they are written, since they are not jaxde's words."""
+    with inside(key := _key(table, ADAPTER) or ADAPTER):
+        adapter = imported(ADAPTER, table.pop(key), folder)
+    method = _input.label(getattr(adapter, "__name__", ADAPTER) if name is None else name)
+    grid = {key: _input.as_list(value) for key, value in table.items() if _is_axis(value)}
+    _input.limit_cells(*map(len, grid.values()))
+    variants = []
+    for values in itertools.product(*grid.values()):
+        point = dict(zip(grid, values, strict=True))
+        axes = {key: _text(describe(value)) for key, value in point.items()}
+        algorithm = External(adapter, tuple(sorted((table | point).items())))
+        variants.append(Variant(_label(method, axes), method, axes, algorithm, None))
     return variants
 
 
@@ -141,6 +164,9 @@ def _expand_one(value: Any, path: str, current: Any) -> list[Point]:
             return [(None, {})]
         if value is True or isinstance(value, str):
             return _expand_table({} if value is True else {"kind": value}, path, current)
+    # TOML has no None, which some numeric settings take.
+    if isinstance(value, str) and _input.squash(value) == "none" and isinstance(current, int):
+        return [(None, {})]
     return [(tuple(value) if isinstance(value, list) else value, {})]
 
 

@@ -22,8 +22,11 @@ from jaxde._problem.problem import Problem
 from jaxde._problem.stand_ins import call_afresh, with_stand_ins
 from jaxde.algorithms import Optimizer
 from jaxde.algorithms.plan import Context
+from jaxde.solve.recording import Measures
 from jaxde.study._algorithms import describe, revisions, user_code
+from jaxde.study._external import External
 from jaxde.study._fingerprint import Fingerprint, digest
+from jaxde.study._fronts import method_for
 from jaxde.study._input import precision
 from jaxde.study._problems import SOURCES, Case
 from jaxde.study._resuming import Folder, Identity
@@ -39,6 +42,8 @@ class Cell:
 
     Attributes:
         calls_python: Whether the problem is on the host, or takes values from a callback.
+        record: The functions of the state to keep in the history.
+        front: Points of the problem's true front, against which the runs' fronts are measured.
     """
 
     id: str
@@ -51,6 +56,13 @@ class Cell:
     dtype: str
     xtol: float | None = None
     calls_python: bool = False
+    record: Measures = dataclasses.field(default_factory=dict)
+    front: np.ndarray | None = None
+
+    @property
+    def runs_python(self) -> bool:
+        """Whether a run calls the user's Python code, which may not be safe in threads."""
+        return self.calls_python or isinstance(self.algorithm, External)
 
 
 def build_cells(
@@ -93,7 +105,14 @@ def _cells_of(case: Case, study: Specification) -> Iterator[tuple[Cell, dict[str
     }
     if study.xtol is not None:  # A setting at its default must not change stored ids.
         protocol["xtol"] = study.xtol
-    for variant, algorithm in zip(study._variants, study._sized[problem.dim], strict=True):
+    measuring: dict[str, Any] = {}
+    if study._measures:
+        measuring["record"] = {name: str(Fingerprint(f)) for name, f in study._measures.items()}
+    if case.front is not None:
+        # Rounded, since the last digits of a sampled front may differ between machines.
+        measuring["front"] = str(Fingerprint(case.front.round(9).astype(np.float32) + 0))
+    for variant, given in zip(study._variants, study._sized[problem.dim], strict=True):
+        algorithm = method_for(problem, given)
         stream = {
             "seed": study.seed,
             "problem": [problem.name or case.label, problem.dim, options],
@@ -101,7 +120,8 @@ def _cells_of(case: Case, study: Specification) -> Iterator[tuple[Cell, dict[str
         }
         bits = digest(stream)
         key = (int(bits[:8], 16), int(bits[8:], 16))
-        identify = functools.partial(_identity, [stream, protocol], content or problem, algorithm)
+        settings = [stream, protocol | measuring]
+        identify = functools.partial(_identity, settings, content or problem, algorithm)
         cell_id, variables = identify(frozenset())
         record = {
             "id": cell_id,
@@ -115,10 +135,12 @@ def _cells_of(case: Case, study: Specification) -> Iterator[tuple[Cell, dict[str
             "target_error": None if problem.optimum is None else study.target_error,
             "key": key,
         }
+        if problem.n_objectives != 1:
+            record["n_objectives"] = problem.n_objectives
         if variables:
             record |= {"code": identify(frozenset(variables)).id, "variables": variables}
         cell = Cell(cell_id, key, problem, algorithm, **protocol, calls_python=calls_python)
-        yield cell, record, identify
+        yield dataclasses.replace(cell, record=study._measures, front=case.front), record, identify
 
 
 def _identity(
@@ -184,8 +206,10 @@ def _violation(constraint: Constraint, x: Any) -> jax.Array:
     return jnp.sum(jnp.where(jnp.isnan(output), jnp.inf, below + above))
 
 
-def _first_size(algorithm: Optimizer, problem: Problem, max_evals: int) -> int:
+def _first_size(algorithm: Optimizer, problem: Problem, max_evals: int) -> int | None:
     """The number of members at the start, which some methods choose by the budget."""
+    if isinstance(algorithm, External):
+        return None
     planned = algorithm.planned_evals(max_evals, problem.dim)
     if planned is None:
         return algorithm.population_size(problem.dim)

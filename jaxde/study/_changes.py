@@ -35,8 +35,14 @@ class Best(NamedTuple):
 def best_points(files: list[ChunkFile]) -> list[Best]:
     """Those of a cell's first few runs."""
     intact = (file for file in files[:POINTS] if file.is_intact())
-    rows = [row for file in intact for row in file.read(list(Best._fields)).to_pylist()]
-    return [Best(**row) for row in rows[:POINTS]]
+    found = []
+    for row in (row for file in intact for row in file.read([*Best._fields, "front"]).to_pylist()):
+        front = row.pop("front", None)
+        if front is None:
+            found.append(Best(**row))
+        elif front:  # `x` is its first point.
+            found.append(Best(row["x"], max(front[0]), 0.0, []))
+    return found[:POINTS]
 
 
 def change(problem: Problem, files: list[ChunkFile]) -> str | None:
@@ -56,7 +62,7 @@ def change(problem: Problem, files: list[ChunkFile]) -> str | None:
 
 
 def scores(problem: Problem, x: list[list[float]], seed: int = 0) -> np.ndarray:
-    """The value and the violation at each flat point."""
+    """The value, or the largest of several, and the violation at each flat point."""
     points = np.array(x, problem.bounds.flat_lower.dtype)
     keys = None
     if problem.stochastic:
@@ -66,6 +72,7 @@ def scores(problem: Problem, x: list[list[float]], seed: int = 0) -> np.ndarray:
     else:
         value, violation = call_compiled(_compiled_scores, problem, points, keys)
     violation = np.zeros(len(x)) if violation is None else violation
+    value = np.reshape(value, (len(x), -1)).max(axis=1)
     return np.column_stack([value + problem.bias, violation]).astype(float)
 
 

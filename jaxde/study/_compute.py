@@ -15,15 +15,13 @@ import jax.numpy as jnp
 import jaxlib
 import numpy as np
 import pyarrow as pa
-from numpy.typing import ArrayLike
 
 from jaxde._core.settings import search_settings
 from jaxde._core.state import State
 from jaxde._problem.tracing import release
-from jaxde._problem.vectors import require_one_objective
 from jaxde._version import __version__
 from jaxde.algorithms import Optimizer
-from jaxde.solve import History, Result, Status, solving
+from jaxde.solve import Result, solving
 from jaxde.solve.control import Control
 from jaxde.solve.engines import usable_devices
 from jaxde.solve.request import Runs, checked_runs, with_traced_functions
@@ -31,10 +29,12 @@ from jaxde.solve.stopping import stopping_rules
 from jaxde.solve.together import solve_together
 from jaxde.study import _plan
 from jaxde.study._cells import Cell
+from jaxde.study._external import External
 from jaxde.study._input import precision
+from jaxde.study._meter import run_external
 from jaxde.study._plan import Chunk
+from jaxde.study._rows import Endings, endings_of, measures_of, table_of
 from jaxde.study._samples import Samples, Watch
-from jaxde.study._store import SCHEMA
 
 # Set in the threads that compute chunks, for the main thread to end their work.
 halt: contextvars.ContextVar[threading.Event] = contextvars.ContextVar("halt")
@@ -62,8 +62,10 @@ def compute(chunk: Chunk, memory_limit: int) -> Outcome:
         if Watch.suits(cell.problem):
             watch = Watch(cell.problem)
             cell = dataclasses.replace(cell, problem=watch.problem)
+        if isinstance(cell.algorithm, External):
+            return _table(chunk, run_external(cell, *chunk.runs), watch)
         result = minimize(cell, chunk.runs, batch_size=batch_size(chunk, memory_limit))
-        return _rows(chunk, result, watch)
+        return _table(chunk, endings_of(cell, result), watch)
     except Exception as error:
         return Failure.of(error)
 
@@ -122,7 +124,6 @@ def batch_size(chunk: Chunk, memory_limit: int) -> int:
 
 def minimize(cell: Cell, runs: range, **options: Any) -> Result:
     """Make some runs of a cell, with `batch_size`, `stop` or `state` as for `jaxde.minimize`."""
-    require_one_objective(cell.problem.n_objectives)
     control = Control.checked(None, False, None)
     control.in_study, control.halt = True, halt.get(None)
     with precision(cell.dtype):
@@ -134,7 +135,6 @@ def minimize(cell: Cell, runs: range, **options: Any) -> Result:
 def _request(chunk: Chunk) -> Runs:
     """A chunk's runs as `minimize` checks and traces them, in the study's precision."""
     cell, call = chunk.cell, _call(chunk.cell, chunk.runs)
-    require_one_objective(cell.problem.n_objectives)
     rules = stopping_rules(cell.problem, None, call.pop("target_error"), call.pop("xtol"), None)
     return with_traced_functions(
         checked_runs(cell.problem, cell.algorithm, rules, x0=None, state=None, **call)
@@ -142,62 +142,32 @@ def _request(chunk: Chunk) -> Runs:
 
 
 def _call(cell: Cell, runs: range) -> dict[str, Any]:
+    has_target = cell.problem.n_objectives == 1 and cell.problem.optimum is not None
     return {
         "key": jax.random.wrap_key_data(jnp.asarray(cell.key, np.uint32), impl="threefry2x32"),
         "runs": runs,
         "max_evals": cell.max_evals,
-        "target_error": None if cell.problem.optimum is None else cell.target_error,
+        "target_error": cell.target_error if has_target else None,
         "xtol": cell.xtol,
         "history": cell.history or None,
+        "record": measures_of(cell),
     }
 
 
-def _rows(chunk: Chunk, result: Result, watch: Watch | None = None) -> pa.Table:
-    cell = chunk.cell
-    names = ("fun", "error", "nfev", "success", "nit", "violation")
-    columns = {name: np.asarray(getattr(result, name)) for name in names}
-    if cell.target_error is not None and cell.problem.optimum is None:
-        columns["success"] = np.zeros(len(chunk.runs), bool)  # No run is known to reach the target.
-    points = cell.problem.bounds.layout.flatten("x", result.x)
-    table = pa.table(
-        {
-            "run": np.array(chunk.runs),
-            "status": [Status(code).name.lower() for code in np.asarray(result.status)],
-            "x": _lists(points, np.ones(points.shape, bool)),
-            **columns,
-            **_history_columns(result.history, len(chunk.runs)),
-        }
-    )
-    metadata = {"environment": json.dumps(environment())}
+def _rows(chunk: Chunk, result: Result) -> pa.Table:
+    return _table(chunk, endings_of(chunk.cell, result))
+
+
+def _table(chunk: Chunk, endings: Endings, watch: Watch | None = None) -> pa.Table:
+    cell, metadata = chunk.cell, {"environment": json.dumps(environment())}
     if watch is not None:
         metadata["samples"] = json.dumps(watch.samples()._asdict())
     elif cell.calls_python and not cell.problem.on_host:
         # The function may fail at a point that no run has come to, which must not cost the rows.
         with contextlib.suppress(Exception), precision(cell.dtype):
-            samples = Samples.after_a_run(cell.problem, np.asarray(points[0]))
+            samples = Samples.after_a_run(cell.problem, endings.columns["x"][0])
             metadata["samples"] = json.dumps(samples._asdict())
-    return table.select(SCHEMA.names).cast(SCHEMA).replace_schema_metadata(metadata)
-
-
-def _history_columns(history: History | None, runs: int) -> dict[str, pa.Array]:
-    if history is None:
-        nfev, fun, error = np.empty((runs, 0), int), np.empty((runs, 0)), np.empty((runs, 0))
-    else:
-        nfev, fun, error = (np.asarray(part) for part in (history.nfev, history.fun, history.error))
-    # One generation can pass several marks, and a run that has ended fills all the later ones.
-    is_new = np.diff(nfev, prepend=-1) > 0
-    return {
-        "history_nfev": _lists(nfev, is_new),
-        "history_fun": _lists(fun, is_new),
-        "history_error": (
-            pa.nulls(runs) if np.array_equal(fun, error, equal_nan=True) else _lists(error, is_new)
-        ),
-    }
-
-
-def _lists(values: ArrayLike, keep: np.ndarray) -> pa.Array:
-    offsets = np.concatenate([[0], np.cumsum(keep.sum(axis=1))]).astype(np.int32)
-    return pa.ListArray.from_arrays(offsets, np.asarray(values)[keep])
+    return table_of(cell, chunk.runs, endings).replace_schema_metadata(metadata)
 
 
 def environment() -> dict[str, str | int]:

@@ -24,11 +24,11 @@ def outcomes(
     """Compute a few chunks at once on a CPU. A Python function runs in the calling thread."""
     machine = Machine.here()
     batches = _plan.side_by_side(chunks, memory_limit, machine)
-    for calls_python, group in itertools.groupby(batches, lambda batch: batch[0].cell.calls_python):
+    for runs_python, group in itertools.groupby(batches, lambda batch: batch[0].cell.runs_python):
         alike = list(group)
         wanted = (own for batch in alike if (own := list(filter(is_wanted, batch))))
         threads = min(machine.cores, _MOST_THREADS, memory_limit // max(map(_plan.bytes_of, alike)))
-        if calls_python or not machine.is_cpu or min(threads, len(alike)) < 2:
+        if runs_python or not machine.is_cpu or min(threads, len(alike)) < 2:
             for batch in wanted:
                 yield from _computed(batch, memory_limit)
         else:

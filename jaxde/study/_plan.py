@@ -21,6 +21,7 @@ from jaxde.solve.apart import described
 from jaxde.solve.engines import usable_cores, usable_devices
 from jaxde.solve.memory import device_bytes
 from jaxde.study._cells import Cell
+from jaxde.study._external import External
 from jaxde.study._input import StudyError, precision
 from jaxde.study._store import ChunkFile, Store
 
@@ -132,7 +133,10 @@ def bytes_per_run(cell: Cell) -> int:
     # Sizing the state builds some of its tables, such as a weight for each member.
     if not isinstance(cell.algorithm, Algorithm) and numbers < _MOST_NUMBERS_TO_SIZE:
         numbers = max(numbers, _STATES * _state_size(cell))
-    return int((numbers + 6 * cell.history) * np.dtype(cell.dtype).itemsize)
+    per_record = 6 + 3 * len(cell.record)
+    if cell.front is not None:  # The history holds the objectives of all members.
+        per_record += 3 * cell.algorithm.population_size(dim) * cell.front.shape[1]
+    return int((numbers + per_record * cell.history) * np.dtype(cell.dtype).itemsize)
 
 
 def _state_size(cell: Cell) -> int:
@@ -180,7 +184,7 @@ def _chunk_length(cell: Cell, memory_limit: int, machine: Machine) -> int:
             f"about {_size(bytes_per_run(cell))}, and the memory limit is {_size(memory_limit)}. "
             "Raise memory_limit, or lower pop_size or dims."
         )
-    if cell.problem.on_host:
+    if cell.problem.on_host or isinstance(cell.algorithm, External):
         return 1  # Each run may take hours.
     batch = batch_size(cell, _CHUNK_RUNS, memory_limit, machine)
     wanted = min(_CHUNK_WORK // Chunk(cell, range(1)).work, _CHUNK_RUNS)
@@ -213,11 +217,8 @@ def side_by_side(chunks: Iterable[Chunk], memory_limit: int, machine: Machine) -
         return [[chunk] for chunk in chunks]
     alike: dict[Hashable, list[Chunk]] = {}
     for chunk in chunks:
-        cell, method = chunk.cell, shape_of(after_its_start(chunk.cell.algorithm))
         # Cells share a loop through `vmap`, under which a callback does not keep float64.
-        problem = id(chunk) if cell.calls_python else shape_of(described(cell.problem))
-        has_target = cell.target_error is not None and cell.problem.optimum is not None
-        alike.setdefault((problem, has_target, chunk.runs, method), []).append(chunk)
+        alike.setdefault(id(chunk) if chunk.cell.runs_python else _form(chunk), []).append(chunk)
     # A limit that the user has not set gives way to the memory that the device really has.
     limit = math.inf if isinstance(memory_limit, _DefaultLimit) and device_bytes() else memory_limit
     batches = []
@@ -230,6 +231,14 @@ def side_by_side(chunks: Iterable[Chunk], memory_limit: int, machine: Machine) -
             )
         batches += [group[start : start + size] for start in range(0, len(group), size)]
     return batches
+
+
+def _form(chunk: Chunk) -> Hashable:
+    """Equal for chunks that can go side by side."""
+    cell = chunk.cell
+    has_target = cell.target_error is not None and cell.problem.optimum is not None
+    method, problem = after_its_start(cell.algorithm), described(cell.problem)
+    return shape_of(method), shape_of(problem), has_target, cell.front is None, chunk.runs
 
 
 def by_problem(chunks: list[Chunk]) -> list[list[Chunk]]:

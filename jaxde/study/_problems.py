@@ -2,15 +2,11 @@
 
 import dataclasses
 import functools
-import importlib
 import itertools
-import re
-import sys
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxde import benchmarks
@@ -19,21 +15,18 @@ from jaxde._problem.callables import host_objective
 from jaxde._problem.problem import Problem
 from jaxde.study import _input
 from jaxde.study._fingerprint import digest
+from jaxde.study._fronts import read_front, true_front
+from jaxde.study._importing import imported
 from jaxde.study._input import StudyError, inside
 
 SOURCES = ("benchmark", "objective", "data_dir")
-_COMMON = ("name", "dims", "bounds", "shift", "rotate", "noise", "seed")
+_COMMON = ("name", "dims", "bounds", "shift", "rotate", "noise", "seed", "n_objectives", "front")
 _BENCHMARK = ("benchmark", "instance", "data_dir")
 _OBJECTIVE = ("objective", "args", "optimum", "integrality", "host", "batched", "stochastic")
 _AXES = ("instance", "shift", "rotate", "noise", "seed")
 _NEUTRAL = {"instance": 1, "shift": None, "rotate": False, "noise": 0.0, "seed": 0}
 # Beyond these, building a problem takes gigabytes before any memory limit is known.
 _MOST_DIMS, _MOST_DIMS_TO_ROTATE = 10**7, 20_000
-
-# Workers on other machines cannot import these, so they are sent by value.
-modules_beside_study_files: set[str] = set()
-# Whether float64 was on when a study imported each module, so that workers can do the same.
-x64_at_import: dict[str, bool] = {}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,18 +35,13 @@ class Case:
 
     Attributes:
         recipe: The table that it was built from, as JSON; empty for a `Problem` object.
+        front: Points of its true front, if it has several objectives and they are known.
     """
 
     label: str
     problem: Problem
     recipe: dict[str, Any]
-
-    def __post_init__(self) -> None:
-        if self.problem.n_objectives != 1:
-            raise StudyError(
-                f"{self.label} has several objectives, but a study compares single best values. "
-                "For its best trade-offs, use jaxde.pareto with runs=."
-            )
+    front: np.ndarray | None
 
 
 # A case is built only once the size of the whole grid is known to be within the limit.
@@ -103,7 +91,7 @@ def _builders(entry: Any, name: str | None, dims: Any, folder: Path) -> Iterator
     if isinstance(entry, Problem):
         function = getattr(entry.objective.func, "function", entry.objective.func)  # type: ignore[attr-defined]
         label = name or entry.name or getattr(function, "__name__", "objective").strip("<>")
-        yield functools.partial(Case, _input.label(label), entry, {})
+        yield functools.partial(Case, _input.label(label), entry, {}, true_front(entry))
         return
     if not isinstance(entry, str | Mapping):
         raise StudyError(
@@ -183,6 +171,9 @@ def _build(
     recipe = {key: value for key, value in recipe.items() if value != _NEUTRAL[key]}
     if "bounds" in table:
         recipe["bounds"] = table["bounds"]
+    if "n_objectives" in table:
+        with inside("n_objectives"):
+            recipe["n_objectives"] = check.count("n_objectives", table["n_objectives"])
     if "benchmark" in table:
         problem = _benchmark(table, dim, folder)
         source = {"benchmark": problem.name}
@@ -190,17 +181,19 @@ def _build(
             source["data_dir"] = str(table["data_dir"])
     else:
         problem = _objective(table, dim, folder)
-        source = {"objective": table["objective"]}
+        source = {"objective": table["objective"]} if isinstance(table["objective"], str) else {}
     if name is None:
         shown = {key: axes.get(key, value) for key, value in recipe.items()} | axes
         if "objective" in table:
             shown.pop("bounds", None)
         elif np.ndim(shown.get("bounds", 0)) == 2:
             shown["bounds"] = digest(shown["bounds"])[:6]
-        label = _input.with_values(problem.name, dict(sorted(shown.items())))
+        label = _input.with_values(problem.name or "objective", dict(sorted(shown.items())))
     else:
         label = _input.with_values(f"{name} {problem.name}" if one_of_several else name, axes)
-    return Case(label, _transformed(problem, recipe), source | recipe)
+    with inside("front"):
+        front = read_front(table["front"], problem) if "front" in table else true_front(problem)
+    return Case(label, _transformed(problem, recipe), source | recipe, front)
 
 
 def _read_option(key: str, value: Any) -> Any:
@@ -234,8 +227,8 @@ def _transformed(problem: Problem, recipe: dict[str, Any]) -> Problem:
 def _benchmark(table: dict[str, Any], dim: int | None, folder: Path) -> Problem:
     with inside("data_dir"):
         data_dir = folder / Path(table["data_dir"]).expanduser() if "data_dir" in table else None
-    instance = table.get("instance", 1)
-    problem = benchmarks.get(table["benchmark"], dim, instance=instance, data_dir=data_dir)
+    options = {key: table[key] for key in ("instance", "n_objectives") if key in table}
+    problem = benchmarks.get(table["benchmark"], dim, data_dir=data_dir, **options)
     return _boxed(problem, table)
 
 
@@ -249,12 +242,12 @@ def _boxed(problem: Problem, table: dict[str, Any]) -> Problem:
 
 def _objective(table: dict[str, Any], dim: int | None, folder: Path) -> Problem:
     with inside("objective"):
-        found = _import(table["objective"], folder)
-    name = table["objective"].partition(":")[2].strip()
-    options = {key: table[key] for key in _OBJECTIVE[1:] if key in table}
+        found = imported("objective", given := table["objective"], folder)
+    name = given.partition(":")[2].strip() if isinstance(given, str) else ""
+    options = {key: table[key] for key in (*_OBJECTIVE[1:], "n_objectives") if key in table}
     if isinstance(found, Problem):
         for key in options:
-            raise StudyError(f"{name} is a Problem already, so set {key} there.", (key,))
+            raise StudyError(f"{name or 'It'} is a Problem already, so set {key} there.", (key,))
         return _boxed(found.replace(name=found.name or name), table)
     if "bounds" not in table:
         raise StudyError("An objective needs bounds: [min, max], or one such pair per variable.")
@@ -269,41 +262,3 @@ def _objective(table: dict[str, Any], dim: int | None, folder: Path) -> Problem:
         args = _input.as_list(options.pop("args")) if options.get("args", []) != [] else []
         options["args"] = tuple(np.asarray(arg) if isinstance(arg, list) else arg for arg in args)
     return Problem(found, bounds, name=name, **options)
-
-
-def _import(reference: Any, folder: Path) -> Any:
-    """Import "module:function", looking beside the study file first."""
-    parts = re.fullmatch(r"(\w+(?:\.\w+)*?)(?:\.py)?\s*:\s*([\w.]+)", str(reference).strip())
-    if not isinstance(reference, str) or parts is None:
-        raise StudyError(
-            f'objective must be "module:function", such as "model:loss", not {reference!r}.'
-        )
-    module_name, path = parts.groups()
-    is_new = module_name not in sys.modules
-    sys.path.insert(0, str(folder))
-    importlib.invalidate_caches()
-    try:
-        found = importlib.import_module(module_name)
-    except Exception as error:
-        raise StudyError(
-            f"Importing {module_name} failed with {type(error).__name__}: {error}. "
-            f"Modules are looked for in {folder}, then on Python's path."
-        ) from error
-    finally:
-        sys.path.remove(str(folder))
-    beside = folder / f"{module_name}.py"
-    if beside.exists():
-        if Path(getattr(found, "__file__", None) or "").resolve() != beside.resolve():
-            raise StudyError(f"Another module is called {module_name} already. Rename {beside}.")
-        modules_beside_study_files.add(module_name)
-    elif is_new:
-        x64_at_import[module_name] = jax.config.values["jax_enable_x64"]
-    for name in path.split("."):
-        if not hasattr(found, name):
-            raise StudyError(f"{module_name} has no {name!r}.{check.suggestion(name, dir(found))}")
-        found = getattr(found, name)
-    if not callable(found):
-        raise StudyError(
-            f"{reference} must be a function or a Problem, not {type(found).__name__}."
-        )
-    return found

@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+from collections.abc import Mapping
 from dataclasses import KW_ONLY
 from pathlib import Path
 from typing import Any
@@ -12,13 +13,16 @@ from jaxde._core import checks as check
 from jaxde._core.state import UNLIMITED
 from jaxde._problem.problem import Problem
 from jaxde.algorithms import Optimizer
-from jaxde.study import _input
+from jaxde.solve.recording import Measures, read_record
+from jaxde.study import _fronts, _input
 from jaxde.study._algorithms import Variant, describe, read_algorithms
+from jaxde.study._importing import imported
 from jaxde.study._input import StudyError, inside, precision
 from jaxde.study._problems import Case, read_dims, read_problems
 
 _EVALS_PER_DIM = 10_000
 _HISTORY = 50
+_OF_HISTORIES = ("problem", "dim", "algorithm", "run", "nfev", "fun", "error")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -37,6 +41,7 @@ class Specification:
     xtol: float | None = None
     baseline: str | None = None
     history: int = _HISTORY
+    record: Any = None
     dtype: str = "float64"
     title: str | None = None
     folder: str | os.PathLike[str] = "."
@@ -44,18 +49,23 @@ class Specification:
     _cases: list[Case] = dataclasses.field(init=False, repr=False)
     _variants: list[Variant] = dataclasses.field(init=False, repr=False)
     _sized: dict[int, list[Optimizer]] = dataclasses.field(init=False, repr=False)
+    _measures: Measures = dataclasses.field(init=False, repr=False)
 
     def __post_init__(self) -> None:
         self._check_settings()
+        folder = Path(self.folder).resolve()
         with precision(self.dtype):
             with inside("algorithms"):
-                variants = read_algorithms(self.algorithms)
-            dims, folder = read_dims(self.dims), Path(self.folder).resolve()
+                variants = read_algorithms(self.algorithms, folder)
+            with inside("record"):
+                vars(self).update(_measures=self._read_record(folder))
+            dims = read_dims(self.dims)
             with inside("problems"):
                 cases = read_problems(self.problems, dims, folder, len(variants))
             vars(self).update(_variants=variants, _cases=cases)
             dims = sorted({case.problem.dim for case in cases})
             vars(self).update(_sized={dim: self._algorithms_for(dim) for dim in dims})
+        self._check_fronts()
         if (rows := len(cases) * len(variants) * self.runs) > _input.MAX_ROWS:
             raise StudyError(
                 f"The study has {rows:,} runs in all, and the limit is {_input.MAX_ROWS:,}. "
@@ -96,6 +106,34 @@ class Specification:
                 with inside(name):
                     vars(self)[name] = checked(getattr(self, name))
 
+    def _read_record(self, folder: Path) -> Measures:
+        record = self.record
+        if isinstance(record, Mapping):
+            record = {
+                name: imported("record", each, folder) if _is_reference(each) else each
+                for name, each in record.items()
+            }
+        measures = read_record(record)
+        for name in measures:
+            if _input.label(name) in _OF_HISTORIES:
+                raise StudyError(
+                    f"The histories have a column {name} already. Choose another name."
+                )
+        if measures and not self.history:
+            raise StudyError("record keeps its values in the history, so that cannot be off.")
+        return measures
+
+    def _check_fronts(self) -> None:
+        case = next((case for case in self._cases if case.problem.n_objectives != 1), None)
+        if case is None:
+            return
+        for variant in self._variants:
+            try:
+                _fronts.method_for(case.problem, variant.algorithm)
+            except ValueError as error:
+                place = ("algorithms", variant.method)
+                raise StudyError(f"{case.label} has several objectives. {error}", place) from error
+
     def _budget(self, dim: int) -> int:
         return self.max_evals or (self.max_evals_per_dim or _EVALS_PER_DIM) * dim
 
@@ -126,6 +164,7 @@ class Specification:
         settings = ["title", "runs", "seed", "max_evals", "max_evals_per_dim", "target_error"]
         settings += ["xtol", "baseline", "history", "dtype"]
         return {name: getattr(self, name) for name in settings} | {
+            "record": list(self._measures),
             "problems": [_describe_case(case) for case in self._cases],
             "algorithms": {
                 variant.label: describe(variant.algorithm, defaults=True)
@@ -133,6 +172,10 @@ class Specification:
                 for variant in self._variants
             },
         }
+
+
+def _is_reference(value: object) -> bool:
+    return isinstance(value, str) and ":" in value
 
 
 def _name(dtype: object) -> object:

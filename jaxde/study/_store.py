@@ -42,6 +42,17 @@ SCHEMA = pa.schema(
         "history_error": pa.list_(pa.float64()),
     }
 )
+# Only the runs on several objectives have these columns.
+FRONT_SCHEMA = pa.schema(
+    {
+        "hypervolume": pa.float64(),
+        "igd_plus": pa.float64(),
+        "front": pa.list_(pa.list_(pa.float64())),
+        "front_x": pa.list_(pa.list_(pa.float64())),
+    }
+)
+# The start of the name of a column that holds what `record` has measured.
+RECORDED = "recorded_"
 
 _CHUNK_NAME = re.compile(r"(\d+)-(\d+)\.([0-9a-f]{8})\.parquet")
 _MANIFEST_KEYS = {"study": dict, "cells": list, "environments": list}
@@ -66,13 +77,16 @@ class ChunkFile:
         return pq.read_schema(self.path).metadata or {}
 
     def read(self, columns: list[str]) -> pa.Table:
+        """Those of these columns that the file has."""
         data = self.path.read_bytes()
         if zlib.crc32(data) != self.checksum:
             raise StudyError(
                 f"{self.path} is damaged: its checksum is wrong. Run the study again to "
                 "recompute these runs, or delete the file to load the others."
             )
-        return pq.ParquetFile(pa.BufferReader(data)).read(columns, use_threads=False)
+        file = pq.ParquetFile(pa.BufferReader(data))
+        own = set(file.schema_arrow.names)
+        return file.read([name for name in columns if name in own], use_threads=False)
 
 
 class Store:

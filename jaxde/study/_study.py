@@ -20,13 +20,17 @@ class Study(Specification):
     """A plan to run every algorithm on every problem several times.
 
     A study file has the same keys. A cell is one algorithm on one problem in one dimension, and a
-    table is a dict of settings.
+    table is a dict of settings. Its keys may be dotted, as in "initializer.fraction". A range or an
+    array is a grid axis like a list, but a tuple is one value. A study holds at most 100,000 cells
+    and 10,000,000 runs.
 
     Attributes:
         problems: A list of benchmark names, suite names, `Problem`s and tables; or a mapping from
             label to any of these.
         algorithms: A mapping from label to an algorithm or a table. In a table, `kind` is a name,
             a class or an algorithm, the other keys are its settings, and a list is a grid axis.
+            Another library's optimizer is an adapter function, or a table with an `adapter`; see
+            `Meter`.
         dims: The numbers of variables of named problems. By default each has its own.
         runs: How many runs each cell has.
         seed: With the problem and the algorithm, it decides each run's random stream.
@@ -36,7 +40,10 @@ class Study(Specification):
         xtol: A run also stops when its population spans at most this share of every range.
         baseline: The label of the algorithm that reports compare the others with.
         history: How many points of each convergence curve to keep, or False for none.
-        dtype: "float64" or "float32", whatever JAX's own setting is.
+        record: What else to keep at those points, as for `minimize`. A function may be named as
+            "module:function". Each name becomes a column of the histories.
+        dtype: "float64" or "float32", whatever JAX's own setting is. An objective that JAX can
+            trace only in float32 runs in float32.
         title: The heading of the report.
         folder: Where the modules and data that tables name are looked for.
 
@@ -52,7 +59,7 @@ class Study(Specification):
 
     @classmethod
     def from_file(cls, path: str | os.PathLike[str]) -> Self:
-        """Read a study file. The only code that this runs is the import of any `objective`.
+        """Read a study file. The only code that this runs is the import of what it names.
 
         Args:
             path: The TOML file.
@@ -106,13 +113,28 @@ class Study(Specification):
         """Compute the runs that a folder lacks, and return all of the study's results.
 
         A cell that fails gives a warning and a row in `Results.failures`, and the other cells
-        finish.
+        finish. A run's random numbers depend only on the seed, the problem, the algorithm's
+        settings and the run's number. On a CPU, rows repeat bit for bit. Rounding may differ on an
+        accelerator, on another machine, with another number of runs or devices, or under a memory
+        limit that is too low for all of a cell's runs at once.
+
+        Before it reuses the rows of a problem that calls Python, this calls the functions at up to
+        five stored points, which `nfev` does not count. Values that differ are asked for up to
+        eight times. Noise that does not come from the key hides a change of less than about five
+        deviations, or twenty with an executor.
+
+        Dask's workers compute under the caller's JAX settings, and should all be of one kind. After
+        Ctrl-C, a worker finishes its chunk, whose rows are not stored. The work of a lost worker is
+        done again, and a chunk that keeps killing workers fails alone. That needs a cluster that
+        restarts them. If the objective can crash its process, raise Dask's setting
+        `distributed.deploy.lost-worker-timeout`. A study waits for as long as there are no workers.
 
         Args:
             directory: The folder for the results. It is created if needed.
             only: Compute only the problems with these labels. The others stay part of the study.
             progress: Whether to show a progress bar.
             memory_limit: The bytes that one process may use for its runs. The default is 1 GB.
+                It counts the populations, but not JAX itself or what the objective allocates.
             scheduler: A Dask scheduler's address, a `Client` or a cluster, on which to compute.
 
         Returns:

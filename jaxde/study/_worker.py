@@ -16,8 +16,8 @@ import jax
 from jaxde._core.settings import Settings
 from jaxde.study import _compute
 from jaxde.study._compute import Failure, Outcome
+from jaxde.study._importing import modules_beside_study_files, x64_at_import
 from jaxde.study._plan import Chunk, Machine
-from jaxde.study._problems import modules_beside_study_files, x64_at_import
 
 _this_thread = threading.local()
 
