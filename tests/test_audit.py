@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from matplotlib.figure import Figure
 
 import jaxde
+from jaxde import benchmarks
 from jaxde._audit import _gains, _moving, audit
 from jaxde.cli import main
 
@@ -126,3 +127,30 @@ def test_the_intervals_cover_the_truth_95_times_in_100():
 @given(st.floats(-3, 3), st.lists(st.floats(5, 6), min_size=3, max_size=9))
 def test_a_fixed_share_is_found_exactly(share, center):
     assert np.allclose(_gains.share(share * np.array(center), np.array(center)), share, atol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["zdt/1", "zdt/4", "dtlz/2", "dtlz/7"])
+def test_a_pareto_set_moves_and_its_front_stays(name):
+    study = jaxde.Study([name], {"A": "gde3", "B": "gde3"}, dims=4)
+    moved, places = _moving.moved(study, [1], 2)
+    original, optima = benchmarks.get(name, 4), []
+    center, along = original.space.box.center, original.n_objectives - 1
+    on_front = np.where(np.arange(4) < along, 0.2, center * (name in ("zdt/4", "dtlz/2")))
+    for (label, _), problem in moved.labelled_problems().items():
+        x = on_front + problem.objective.args[1]
+        np.testing.assert_allclose(problem(x), original(on_front), atol=1e-12)
+        assert np.array_equal(x[along:], center[along:]) == (places.loc[label, "spread"] == 0)
+        assert np.array_equal(x, original.space.box.clip(x))
+        optima.append(x[-1])
+    assert len(set(optima)) == 3
+
+
+@pytest.mark.slow
+def test_an_audit_of_fronts_finds_the_bias_of_a_central_start(tmp_path):
+    starts = {"kind": jaxde.GDE3(10), "initializer": ["uniform", {"kind": "center_region"}]}
+    study = jaxde.Study(["dtlz/2"], {"GDE3": starts}, dims=30, runs=8, max_evals=20)
+    found = jaxde.audit(study, tmp_path, spreads=[1], placements=2, progress=False)
+    at_the_centre, anywhere = found.gains["gain"]
+    assert at_the_centre > 1.3 * anywhere
+    with pytest.raises(ValueError, match="Pareto set of zdt/5 cannot be moved"):
+        jaxde.audit(jaxde.Study(["zdt/5"], {"GDE3": starts}), tmp_path)

@@ -117,7 +117,8 @@ def audit(
 
     This runs or resumes a study in `directory`. It then writes audit.csv, audit-overall.csv and one
     figure audit-MEASURE.png per measure. The measures are "error" and, if the study has a target,
-    "evaluations".
+    "evaluations". On ZDT and DTLZ, the error is IGD+, and what moves is the best value of the
+    variables that set the distance from the front.
 
     Args:
         study: A `Study` or a study file. If it names no baseline, that is its first algorithm.

@@ -3,12 +3,14 @@
 import dataclasses
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
 
 from jaxde import benchmarks
+from jaxde._audit import _fronts
 from jaxde._core import checks as check
 from jaxde.study import MAX_CELLS, Study, StudyError
 
@@ -33,21 +35,30 @@ def moved(
         raise StudyError(f"The audit has {cells:,} cells, and may have at most {MAX_CELLS:,}.")
     problems, places = {}, []
     for (name, dim), original in originals.items():
-        if original.optimum is None or original.optimum_x is None:
+        is_front = original.n_objectives != 1
+        if not is_front and (original.optimum is None or original.optimum_x is None):
             raise ValueError(
                 f"The optimum of {name} is not known, so it cannot be moved. Leave the "
                 "problem out, or give a jaxde.Problem with optimum= and optimum_x=."
             )
         # A name would be part of the compiled program, and would give all places one stream.
         nameless = original.replace(name="")
+        move = _fronts.mover(name, original) if is_front else benchmarks.shifted
         for placement in range(placements):
             for spread in spreads:
                 label = f"{name} (D={dim}, spread={spread:.12g}, placement={placement})"
                 with jax.enable_x64(study.dtype == "float64"):
                     key = jax.random.fold_in(jax.random.key(study.seed), placement)
-                    problems[label] = benchmarks.shifted(nameless, key, spread=spread)
+                    problems[label] = move(nameless, key, spread=spread)
                 places.append((label, name, spread, placement))
     runs = math.ceil(study.runs / placements)
     table = pd.DataFrame(places, columns=["label", "problem", "spread", "placement"])
-    variant = dataclasses.replace(study, problems=problems, dims=None, runs=runs, history=0)
+    changes: dict[str, Any] = {
+        "problems": problems,
+        "dims": None,
+        "runs": runs,
+        "history": 0,
+        "record": None,
+    }
+    variant = dataclasses.replace(study, **changes)
     return variant, table.set_index("label")
