@@ -70,21 +70,25 @@ class Belief(Node):
     """The outcome of the last check, and the check that is under way.
 
     Attributes:
+        is_noisy: Whether the objective is declared to be noisy, or has proved to be.
         best: The chosen point, with the mean of fresh evaluations there.
         stderr: The standard error of that mean.
         samples: How many values it rests on. It is 0 before the first check.
-        checked_at: The run's count of evaluations when the last check ended.
-        average: A moving average of the population's centroid.
+        checked_at: The run's count of evaluations when the last check or repetition ended.
+        latest: The search's favorite point, or else the centroid of its members.
+        average: A moving average of that.
         candidates: The points of the present check.
-        tally: Their values, and in a last row the fresh ones at the winner.
+        tally: Their ranks, and in a last row the fresh values at the winner.
         made: The evaluations that the present check has made. It is 0 between checks.
         size: Those that it is to make.
     """
 
+    is_noisy: Bool[Array, ""]
     best: Members
     stderr: Float[Array, ""]
     samples: Int[Array, ""]
     checked_at: Int[Array, ""]
+    latest: Float[Array, " dim"]
     average: Float[Array, " dim"]
     candidates: Float[Array, "candidates dim"]
     tally: Tally
@@ -99,7 +103,8 @@ class Belief(Node):
         candidates = xp.stack([best.x] * CANDIDATES, axis=-2)
         tally = Tally.empty(xp.stack([best.value] * (CANDIDATES + 1), axis=-1))
         stderr = xp.full_like(best.value, np.nan)
-        return cls(best, stderr, zero, zero, best.x, candidates, tally, zero, zero)
+        flag = xp.zeros_like(best.value, bool)
+        return cls(flag, best, stderr, zero, zero, best.x, best.x, candidates, tally, zero, zero)
 
     def answer(self, luckiest: Members) -> Members:
         """The chosen point, or until there is one, the point of the best value seen."""

@@ -157,3 +157,11 @@ def vary_together(tree: Tree, *others: Any) -> Tree:
         if isinstance(leaf, jax.core.Tracer):
             witness &= jnp.all(leaf == leaf)
     return jax.tree.map(lambda leaf: jnp.where(witness, leaf, leaf), tree)
+
+
+def named(tree: Any) -> dict[str, Any]:
+    """The arrays of a pytree by their paths, such as `members.x`."""
+    return {
+        jax.tree_util.keystr(path, simple=True, separator="."): leaf
+        for path, leaf in jax.tree.leaves_with_path(tree)
+    }

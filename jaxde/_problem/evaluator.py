@@ -37,6 +37,7 @@ class Evaluator:
         takes_any_points: Whether asynchronous evaluation may answer with other points.
         rows_at_once: If few of the points usually count, this many are computed at a time and the
             rest is skipped. A cheap objective gets more at a time, and on an accelerator all.
+        has_shown_noise: Whether one point has given two values, though no key was asked for.
     """
 
     problem: Problem
@@ -46,6 +47,7 @@ class Evaluator:
     running: Bool[Array, ""] | bool = True
     takes_any_points: bool = False
     rows_at_once: int | None = None
+    has_shown_noise: Bool[Array, ""] | bool = False
 
     @classmethod
     def of(cls, problem: Problem) -> Self:
@@ -60,6 +62,11 @@ class Evaluator:
     def has_derivatives(self) -> bool:
         """Whether JAX may try to differentiate a call with respect to the points."""
         return not (self.problem.on_host or self.problem.stochastic)
+
+    @property
+    def is_noisy(self) -> Bool[Array, ""] | bool:
+        """Whether the objective is known to be noisy."""
+        return self.problem.stochastic or self.has_shown_noise
 
     def __call__(self, points: Float[Array, "n dim"], count: ArrayLike, rng: Sampler) -> Members:
         """Evaluate the first `count` points; the others come back as NaN.

@@ -11,11 +11,13 @@ from jaxde.algorithms.gde3 import GDE3
 from jaxde.algorithms.jade import JADE
 from jaxde.algorithms.jde import JDE
 from jaxde.algorithms.jso import JSO
+from jaxde.algorithms.lmmaes import LMMAES
 from jaxde.algorithms.lshade import LSHADE
 from jaxde.algorithms.lsrtde import LSRTDE
 from jaxde.algorithms.method import Method
 from jaxde.algorithms.newton import Newton
 from jaxde.algorithms.ode import ODE, CentroidODE
+from jaxde.algorithms.pgpe import PGPE
 from jaxde.algorithms.plan import Optimizer
 from jaxde.algorithms.pso import PSO
 from jaxde.algorithms.rde26 import RDE26
@@ -42,6 +44,8 @@ REGISTRY: dict[str, type[Optimizer]] = {
     "pso": PSO,
     "epsilon_de": EpsilonDE,
     "cmaes": CMAES,
+    "lmmaes": LMMAES,
+    "pgpe": PGPE,
     "newton": Newton,
     "gde3": GDE3,
 }
@@ -55,9 +59,11 @@ __all__ = [
     "JADE",
     "JDE",
     "JSO",
+    "LMMAES",
     "LSHADE",
     "LSRTDE",
     "ODE",
+    "PGPE",
     "PSO",
     "RDE26",
     "REGISTRY",

@@ -12,12 +12,12 @@ from jaxtyping import Array, Float, Int
 from jaxde._core import checks as check
 from jaxde._core.box import Box
 from jaxde._core.members import Members, row_numbers, take
-from jaxde._core.pytree import is_traced, static, tree_where, vary_together
+from jaxde._core.pytree import is_traced, static, tree_where
 from jaxde._core.random import Sampler
 from jaxde._core.state import State
-from jaxde._problem.evaluator import Evaluator
-from jaxde.algorithms.method import Generations, Method
+from jaxde.algorithms.method import Generations
 from jaxde.algorithms.plan import Context, Start
+from jaxde.algorithms.strategy import EvolutionStrategy
 from jaxde.algorithms.survey import Survey
 from jaxde.operators import quadratic_model
 from jaxde.operators.folding import fold, sides, unfold
@@ -59,7 +59,7 @@ class Draws(NamedTuple):
     box: Box
 
 
-class CMAES(Method):
+class CMAES(EvolutionStrategy):
     """The covariance matrix adaptation evolution strategy, with the active update.
 
     Each generation draws x = m + B z with standard normal z, and gives the sample of rank i the
@@ -117,6 +117,7 @@ class CMAES(Method):
     learning_rate: float = static(default=1.0)
 
     _first_sigma: ClassVar[float] = _FIRST_SIGMA
+    _is_exact: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -138,9 +139,6 @@ class CMAES(Method):
     def population_size(self, dim: int) -> int:
         return self.pop_size or 4 + int(3 * math.log(dim))
 
-    def most_x0(self, dim: int) -> int:
-        return self.population_size(dim)
-
     def plan(self, context: Context) -> Generations:
         dim = context.problem.dim
         if self.quadratic and dim > _MOST_DIM_FOR_MODEL:
@@ -148,8 +146,13 @@ class CMAES(Method):
                 f"quadratic=True is too slow for {dim} variables. The limit is "
                 f"{_MOST_DIM_FOR_MODEL}."
             )
-        plan = super().plan(context)
-        return Strategy(plan.method, plan.size, plan.restarting)  # type: ignore[arg-type]
+        return super().plan(context)
+
+    def distribution_at(self, mean: Float[Array, " dim"], start: Start, box: Box) -> Memory:
+        sigma = jnp.full_like(mean, self._first_sigma if self.sigma is None else self.sigma)
+        if start.inherited is not None and self.sigma is None:
+            sigma = _spread(start.inherited, box)
+        return self._first_memory(unfold(mean[None], box)[0], sigma)
 
     def propose(self, state: State, box: Box, rng: Sampler) -> tuple[Float[Array, "n dim"], Draws]:
         draws = self._drawn(state.memory, state.rows, state.rows - 1, box, rng)
@@ -158,13 +161,19 @@ class CMAES(Method):
     def absorb(self, state: State, trials: Trials, rng: Sampler) -> State:
         draws, is_diagonal = trials.notes, state.memory.gaussian.factor.ndim == 1
         rates = Rates.of(state.rows, draws.box.dim, is_diagonal, self.learning_rate)
-        scored = trials.members
-        memory = self._learned(state.memory, draws, scored, scored.order(), state.rows, rates)
+        order = self._order(trials.members, draws)
+        memory = self._learned(state.memory, draws, trials.members, order, state.rows, rates)
         # The end of the budget may cut a generation short, and such a one teaches nothing.
         return state.replace(
             members=trials.members.where(trials.live, state.members),
             memory=tree_where(trials.live[-1], memory, state.memory),
         )
+
+    def favorite(self, state: State, box: Box) -> Float[Array, " dim"]:
+        return fold(state.memory.mean[None], box)[0]
+
+    def _order(self, scored: Members, draws: Draws) -> Int[Array, " n"]:
+        return scored.order()
 
     @jax.default_matmul_precision("highest")
     def _drawn(self, memory: Memory, rows: int, advised_row: int, box: Box, rng: Sampler) -> Draws:
@@ -195,7 +204,7 @@ class CMAES(Method):
             longest = math.sqrt(box.dim) + 2 * box.dim / (box.dim + 2)
             z = z * jnp.minimum(longest / jnp.linalg.norm(z, axis=1, keepdims=True), 1)
         z = take(z, order)
-        shift, gaussian = memory.gaussian.updated(z, rates, cancellation)
+        shift, gaussian = memory.gaussian.updated(z, rates, cancellation, self._is_exact)
         mean = memory.mean + sides(box) * shift
         if self.diagonal_acceleration:
             scales = jnp.exp(memory.gaussian.log_rescaling(z, rates))
@@ -222,27 +231,6 @@ class CMAES(Method):
             samples = jnp.zeros((rows, dim), mean.dtype)
             model = Model(samples, jnp.full(rows, jnp.nan, mean.dtype), samples[0], samples[0, 0])
         return Memory(mean, gaussian, model)
-
-
-class Strategy(Generations):
-    """The first distribution depends on `x0` and on the stage before, which only a plan sees."""
-
-    method: CMAES
-
-    def begin(self, start: Start, evaluate: Evaluator) -> State:
-        state, box, method = super().begin(start, evaluate), evaluate.box, self.method
-        first = method._first_sigma
-        sigma = jnp.full(box.dim, first if method.sigma is None else method.sigma, box.dtype)
-        if start.inherited is not None:
-            mean = start.inherited.x[0]
-            sigma = _spread(start.inherited, box) if method.sigma is None else sigma
-        elif start.x0 is not None:
-            mean = jnp.mean(jnp.asarray(start.x0, box.dtype), axis=0)
-        else:
-            weights = jnp.asarray(Rates.of(self.size, box.dim).weights.clip(0), box.dtype)
-            mean = jnp.sum(weights[:, None] * take(state.members.x, state.members.order()), axis=0)
-        memory = method._first_memory(unfold(box.clip(mean[None]), box)[0], sigma)
-        return vary_together(state.replace(memory=memory))
 
 
 def _spread(members: Members, box: Box) -> Float[Array, " dim"]:

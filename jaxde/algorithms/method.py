@@ -80,6 +80,10 @@ class Method(Optimizer):
         """Whether the method has reasons of its own to be restarted, beside the general ones."""
         return False
 
+    def favorite(self, state: State, box: Box) -> Float[Array, " dim"] | None:
+        """A point that is likely to be better than the members, such as a distribution's mean."""
+        return None
+
     def check_several_objectives(self) -> None:
         """Raise unless the method selects by `members.objectives`, so that `pareto` can use it."""
         raise ValueError(
@@ -186,7 +190,9 @@ class Generations(Plan):
         return vary_together(state, method)
 
     def phases(self, evaluate: Evaluator) -> Sequence[Phase]:
-        return [Phase(self._step, functools.partial(self._goes_on, box=evaluate.box))]
+        goes_on = functools.partial(self._goes_on, box=evaluate.box)
+        favorite = functools.partial(self.method.favorite, box=evaluate.box)
+        return [Phase(self._step, goes_on, favorite=favorite)]
 
     def resumed(self, state: State) -> State:
         if not self.restarting:

@@ -15,9 +15,10 @@ from jaxde._core.pytree import static, tree_where
 from jaxde._core.sorting import argsort
 from jaxde._core.state import State
 from jaxde._problem.evaluator import Evaluator
-from jaxde.algorithms.cmaes import CMAES, Draws, Memory, Strategy
+from jaxde.algorithms.cmaes import CMAES, Draws, Memory
 from jaxde.algorithms.method import EVALUATE, PROPOSE, Generations
 from jaxde.algorithms.plan import Context
+from jaxde.algorithms.strategy import Strategy
 from jaxde.algorithms.survey import Survey
 from jaxde.operators.folding import fold, overshoot
 from jaxde.operators.gaussian import Gaussian, Rates
@@ -31,6 +32,8 @@ _SIZE_STEP = 1.12
 _LEAST_SHARE = 0.5
 # A sample that reaches so far into a mirror image, as a share of the side, ranks last.
 _WORST_OVERSHOOT = 0.25
+# Under noise: the budget over the squared size, and the shares of the updates that are made.
+_EVALS_PER_SQUARED_SIZE, _NOISY_MEAN_RATE, _NOISY_SHAPE_RATE = 9, 0.5, 0.3
 _EVALS_PER_DIM_TO_TRUST, _LEAST_RUGGEDNESS, _LEAST_AXIS_RATIO = 15, 0.5, 100
 
 
@@ -41,11 +44,13 @@ class Hints(NamedTuple):
         may_yield: Whether it may end early for another method.
         spread: A spread of values by which to judge convergence, if its first members have less.
         step: A factor on its step size.
+        mean: A point to move its mean to, unless that is NaN.
     """
 
     may_yield: Bool[Array, ""]
     spread: Float[Array, ""] | None = None
     step: Float[Array, ""] | None = None
+    mean: Float[Array, " dim"] | None = None
 
 
 class Observed(NamedTuple):
@@ -80,6 +85,9 @@ class PacedCMAES(CMAES):
     and stalls on a sharp ridge. So it is corrected, but with a quadratic model only as far as that
     fails to fit.
 
+    Noise looks like ruggedness. As far as it does, the population keeps a size that follows from
+    the budget, and the distribution learns slowly, so that it averages over many generations.
+
     Attributes:
         pop_size: The fewest samples per generation, which is even. The members are the best ones.
         most_samples: The most.
@@ -109,7 +117,8 @@ class PacedCMAES(CMAES):
 
     def iterate(self, state: State, evaluate: Evaluator) -> State:
         memory, box, sizes = state.memory, evaluate.box, _sizes(state.rows, self.most_samples)
-        size, rates = self._size_and_rates(state, sizes)
+        noisiness = jnp.where(evaluate.is_noisy, memory.survey.ruggedness, 0)
+        size, rates = self._size_and_rates(state, sizes, noisiness)
         draws = self._drawn(memory, sizes[-1], 0, box, state.stream.sampler(PROPOSE))
         points = jnp.concatenate([fold(memory.mean[None], box), fold(draws.samples, box)])
         count = jnp.minimum(size + 1, state.remaining)
@@ -118,11 +127,14 @@ class PacedCMAES(CMAES):
         )
         scored = jax.tree.map(lambda array: array[1:], members)
         by_value = scored.order()
-        order = _demoted(by_value, scored, draws, size, memory.survey.ruggedness)
+        order = demoted(by_value, scored, draws, size, memory.survey.ruggedness)
         cancelled = self._cancellation(memory, order, rates)
         learned = self._learned(memory, draws, scored, order, size, rates, cancelled)
+        if evaluate.is_noisy is not False:
+            learned = _slowed(memory, learned, noisiness)
         survey = memory.survey.updated(members.value, size)
         suits_another = self._suits_another(survey, learned.gaussian, state.nfev, box)
+        suits_another &= jnp.logical_not(evaluate.is_noisy)
         learned = learned._replace(survey=survey.replace(yields=survey.may_yield & suits_another))
         # The end of the budget may cut a generation short, and such a one teaches nothing.
         best = scored.take(by_value[: state.rows])
@@ -147,11 +159,15 @@ class PacedCMAES(CMAES):
         is_trusted = nfev >= _EVALS_PER_DIM_TO_TRUST * box.dim
         return (survey.ruggedness == 0) & is_trusted & (self.yields_if == "convex")
 
-    def _size_and_rates(self, state: State, sizes: list[int]) -> tuple[Int[Array, ""], Rates]:
+    def _size_and_rates(
+        self, state: State, sizes: list[int], noisiness: Float[Array, ""]
+    ) -> tuple[Int[Array, ""], Rates]:
         dim, dtype, memory = state.members.x.shape[1], state.members.x.dtype, state.memory
         left = self.planned_share * state.max_evals.astype(dtype) - state.nfev.astype(dtype)
         extra = jnp.minimum(self.pace * left, sizes[-1]) - sizes[0]
         wanted = sizes[0] + extra * jnp.minimum(_LEAST_SHARE + memory.survey.ruggedness, 1)
+        steady = jnp.sqrt(state.horizon.astype(dtype) / _EVALS_PER_SQUARED_SIZE)
+        wanted += noisiness * (steady - wanted)
         level = jnp.sum(wanted >= jnp.asarray(sizes[1:], dtype), dtype=jnp.int32)
 
         is_diagonal = memory.gaussian.factor.ndim == 1
@@ -161,6 +177,12 @@ class PacedCMAES(CMAES):
 
 
 class _PacedStrategy(Strategy):
+    def _step(self, state: State, evaluate: Evaluator) -> State:
+        # Under noise, a lucky value stays the best for long while the mean makes progress.
+        moved_at = jnp.where(evaluate.is_noisy, state.nit, state.convergence.moved_at)
+        convergence = state.convergence.replace(moved_at=moved_at)
+        return super()._step(state.replace(convergence=convergence), evaluate)
+
     def observed(self, state: State) -> Observed:
         survey, factor = state.memory.survey, state.memory.gaussian.factor
         return Observed(survey.may_yield, survey.yields, state.convergence.first_spread, factor)
@@ -174,6 +196,8 @@ class _PacedStrategy(Strategy):
         if hints.step is not None:
             gaussian = gaussian.replace(factor=hints.step * gaussian.factor)
         memory = state.memory._replace(survey=survey, gaussian=gaussian)
+        if hints.mean is not None:
+            memory = memory._replace(mean=jnp.where(jnp.isnan(hints.mean), memory.mean, hints.mean))
         return state.replace(memory=memory, convergence=convergence)
 
 
@@ -185,7 +209,16 @@ def _sizes(fewest: int, most: int) -> list[int]:
     return sizes
 
 
-def _demoted(
+def _slowed(old: Memory, new: Memory, noisiness: Float[Array, ""]) -> Memory:
+    def between(old: Array, new: Array, rate: float) -> Array:
+        return new + noisiness * (1 - rate) * (old - new)
+
+    factor = between(old.gaussian.factor, new.gaussian.factor, _NOISY_SHAPE_RATE)
+    mean = between(old.mean, new.mean, _NOISY_MEAN_RATE)
+    return new._replace(mean=mean, gaussian=new.gaussian.replace(factor=factor))
+
+
+def demoted(
     order: Int[Array, " n"],
     scored: Members,
     draws: Draws,

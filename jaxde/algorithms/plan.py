@@ -7,8 +7,8 @@ they share its one call of the objective, and a rare phase costs nothing while n
 
 import abc
 import dataclasses
-from collections.abc import Callable, Sequence
-from typing import ClassVar, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxde._core import checks as check
 from jaxde._core.members import Members
-from jaxde._core.pytree import Node, is_traced, static, vary_together
+from jaxde._core.pytree import Node, is_traced, named, static, vary_together
 from jaxde._core.random import Stream
 from jaxde._core.state import UNLIMITED, State, default_budget
 from jaxde._problem.evaluator import Evaluator
@@ -62,6 +62,7 @@ class Phase(NamedTuple):
         least_budget: A run with a smaller budget never comes to it.
         wave: It is compiled ahead only once a run has come to a phase of this wave or a later one.
         group: A lone run goes through phases of one group without a return to Python.
+        favorite: The point that the part holds to be best under noise, if it has an opinion.
     """
 
     step: Callable[[State, Evaluator], State]
@@ -72,6 +73,7 @@ class Phase(NamedTuple):
     least_budget: int = 0
     wave: int = 0
     group: int = 0
+    favorite: Callable[[State], Float[Array, " dim"] | None] = lambda state: None
 
     def step_whole(self, state: State, evaluate: Evaluator) -> State:
         """Make one iteration on the whole state."""
@@ -83,7 +85,6 @@ class Plan(Node, abc.ABC):
 
     finishes: ClassVar[bool] = False
     has_parts: ClassVar[bool] = False
-    confirms: ClassVar[bool] = False
 
     @abc.abstractmethod
     def begin(self, start: Start, evaluate: Evaluator) -> State:
@@ -120,6 +121,10 @@ class Plan(Node, abc.ABC):
     def adopted(self, state: State) -> State:
         """A state from an earlier call, as it is to go on under this plan."""
         return state
+
+    def trusts_values(self, state: State | None) -> bool:
+        """Whether one value may reach the target. The state is None during the first population."""
+        return True
 
     def observed(self, state: State) -> PyTree:
         """What a table of stages may know beyond the points and the counts."""
@@ -194,6 +199,10 @@ class Context:
         has_xtol: Whether the run is to stop once its population has converged.
         may_stop: Whether the caller has named neither a budget nor a goal, so that the plan may end
             the run once it trusts its answer.
+        has_x0: Whether a new run is given a start.
+        parallel: How many evaluations cost as much as one.
+        stored: The arrays by name of the state that the run goes on from, or None for a new run.
+            A run stays with the recipe that it has begun with.
     """
 
     problem: Problem
@@ -204,10 +213,21 @@ class Context:
     ranking: Ranking | None = None
     has_xtol: bool = False
     may_stop: bool = False
+    has_x0: bool = False
+    parallel: int = 1
+    stored: Mapping[str, Any] | None = None
 
     def replace(self, **changes: object) -> "Context":
         """A copy with some fields changed."""
         return dataclasses.replace(self, **changes)  # type: ignore[arg-type]
+
+    def shapes(self, name: str) -> list[tuple[int, ...]]:
+        """The shapes of the stored arrays whose names end in this one."""
+        return [a.shape for each, a in (self.stored or {}).items() if each.endswith(f".{name}")]
+
+    def may_hold(self, name: str) -> bool:
+        """Whether the run is new, or its state has an array of this name."""
+        return self.stored is None or bool(self.shapes(name))
 
 
 class Optimizer(Node, abc.ABC):
@@ -268,7 +288,8 @@ class Optimizer(Node, abc.ABC):
         planned = self.planned_evals(max_evals, problem.dim)
         points = problem.space.seeds(x0, self.most_x0(problem.dim))
         start = Start(Stream.from_key(key), jnp.asarray(budget, jnp.int32), problem.bias, points)
-        plan = self.plan(Context(problem, planned or UNLIMITED, stepwise=True))
+        context = Context(problem, planned or UNLIMITED, stepwise=True, has_x0=x0 is not None)
+        plan = self.plan(context)
         return plan.begin(start, Evaluator.of(problem)).replace(planned_evals=planned)
 
     def step(self, state: State, problem: Problem) -> State:
@@ -283,7 +304,7 @@ class Optimizer(Node, abc.ABC):
         """
         state = jax.tree.map(jnp.asarray, state)  # A result may hold NumPy arrays.
         planned, evaluate = state.planned_evals, Evaluator.of(problem)
-        context = Context(problem, planned or UNLIMITED, stepwise=True)
+        context = Context(problem, planned or UNLIMITED, stepwise=True, stored=named(state))
         plan = self.for_state(state.rows, planned).plan(context)
         phases = plan.phases(evaluate)
         if len(phases) == 1:

@@ -17,6 +17,9 @@ from jaxtyping import Array, Bool, Float
 from jaxde._core.fusion import computed_once
 from jaxde._core.pytree import Node
 
+# The least share of a variance that one update keeps.
+_LEAST_KEPT = 1e-4
+
 
 class Rates(NamedTuple):
     """The constants of Hansen's tutorial, with the two changes that the `cma` package makes.
@@ -114,11 +117,17 @@ class Gaussian(Node):
         return z * self.factor[None] if self.factor.ndim == 1 else z @ self.factor.T
 
     def updated(
-        self, z: Float[Array, "n dim"], rates: Rates, cancellation: ArrayLike = 1.0
+        self,
+        z: Float[Array, "n dim"],
+        rates: Rates,
+        cancellation: ArrayLike = 1.0,
+        exact: bool = False,
     ) -> tuple[Float[Array, " dim"], "Gaussian"]:
         """The step of the mean and the next distribution, from samples sorted best first.
 
         The paths take in the step divided by `cancellation`, which is 1 for independent samples.
+        If `exact`, a full covariance is not updated to first order only, which would make it
+        shrink too slowly where hundreds of samples replace most of it at once.
         """
         dim, weights = z.shape[1], jnp.asarray(rates.weights, z.dtype)
         shift = jnp.asarray(rates.weights.clip(0), z.dtype) @ z
@@ -142,6 +151,11 @@ class Gaussian(Node):
         kept = 1 - (decay - stalled.astype(z.dtype) * rates.c_1 * rates.c_c * (2 - rates.c_c)) / 2
         if self.factor.ndim == 1:
             learned = self.factor * (rate @ z**2)
+        elif exact and len(z) > dim:
+            identity = jnp.eye(dim, dtype=z.dtype)
+            squares, axes = jnp.linalg.eigh((2 * kept - 1) * identity + (rate[None] * z.T) @ z)
+            root = (axes * jnp.sqrt(jnp.maximum(squares, _LEAST_KEPT))[None]) @ axes.T
+            learned = 2 * self.factor @ (root - kept * identity)
         elif len(z) > dim:
             # A product is slow on a CPU if XLA merges the transposition into it.
             learned = self.factor @ (computed_once(rate[None] * z.T) @ z)

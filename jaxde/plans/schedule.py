@@ -13,7 +13,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 from jaxde._core.box import Box
 from jaxde._core.members import Members
@@ -306,7 +306,12 @@ class Schedule(Plan):
                 method, _with_part(method, state.replace(memory=whole.memory), part)
             )
 
-        return phase._replace(step=step, applies=applies, enter=enter, leave=leave)
+        def favorite(state: State) -> Array | None:
+            return phase.favorite(state.memory.states[0])
+
+        return phase._replace(
+            step=step, applies=applies, enter=enter, leave=leave, favorite=favorite
+        )
 
     def _showing(self, method: int, state: State) -> State:
         """Show a method's members, padded with dead rows to the size of the largest method."""

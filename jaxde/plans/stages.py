@@ -113,6 +113,12 @@ class Overview:
         """A start that takes nothing over, with new random numbers. Its budget is set later."""
         return Start(self.stream.spawn(self.starts), self.max_evals, self._state.bias)
 
+    @property
+    def is_noisy(self) -> Flag:
+        """Whether the run's answer is chosen by fresh evaluations."""
+        belief = self._state.belief
+        return jnp.bool_(False) if belief is None else belief.is_noisy
+
     def is_in(self, *stages: str) -> Flag:
         """Whether one of these is the present stage."""
         now = self._state.memory.stage

@@ -54,7 +54,10 @@ def is_separable(problem: Problem) -> bool:
 
 def suits_apart(problem: Problem, phases: int, evaluations: float) -> bool:
     """Whether to compile a search apart. It follows from counts, so that a key gives one run."""
-    work = evaluations * min(problem.dim, _MOST_DIM_TO_COUNT)
+    # A network's rollouts are a quarter slower in chunks, so all of its weights count.
+    work = evaluations * (
+        problem.dim if problem.stochastic else min(problem.dim, _MOST_DIM_TO_COUNT)
+    )
     return work < _WORK_WORTH_FUSING * phases and is_separable(problem)
 
 

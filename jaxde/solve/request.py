@@ -11,10 +11,9 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Int
 
 from jaxde._core import checks as check
-from jaxde._core.belief import Belief
 from jaxde._core.caller import caller_level
 from jaxde._core.history import history_marks
-from jaxde._core.pytree import Node, is_traced, static
+from jaxde._core.pytree import Node, is_traced, named, static
 from jaxde._core.random import Stream, as_key
 from jaxde._core.state import UNLIMITED, State, default_budget
 from jaxde._problem.evaluator import ShapeEvaluator
@@ -24,7 +23,7 @@ from jaxde._problem.tracing import traced_function, traced_problem
 from jaxde.algorithms import Method, Optimizer
 from jaxde.algorithms.plan import Context
 from jaxde.plans import Auto
-from jaxde.plans.confirming import Confirming
+from jaxde.plans.auto import confirmed
 from jaxde.plans.polish import polished
 from jaxde.solve.evaluated import Reported
 from jaxde.solve.host import without_functions
@@ -109,6 +108,7 @@ def checked_runs(
     if state is not None and x0 is not None:
         raise ValueError("Give x0 or state, not both: a state already has its population.")
     state = None if state is None else signed(problem, state)
+    stored = None if state is None else named(state)
     if state is not None and problem.on_host and from_python and not np.shape(state.nfev):
         reported, known, state = state.reported, state.known, state.replace(reported=None)
         if state.nit < 0 and runs is None:
@@ -118,9 +118,10 @@ def checked_runs(
     problem.space.check_precision()
     budget = algorithm.checked_budget(default_budget(max_evals, dim, state), dim)
     planned = algorithm.planned_evals(budget, dim) if state is None else state.planned_evals
-    context = Context(problem, planned or UNLIMITED, stepwise=problem.on_host)
+    context = Context(problem, planned or UNLIMITED, stepwise=problem.on_host, stored=stored)
     may_stop = may_stop and rules.gap is None and rules.xtol is None
-    plan = algorithm.plan(context.replace(has_xtol=rules.xtol is not None, may_stop=may_stop))
+    context = context.replace(has_xtol=rules.xtol is not None, has_x0=x0 is not None)
+    plan = algorithm.plan(context.replace(may_stop=may_stop))
     is_lone_point = isinstance(algorithm, Method) and plan.largest_size == 1
     if rules.xtol is not None and is_lone_point and not algorithm.ends_at_convergence:  # type: ignore[attr-defined]
         raise ValueError("xtol measures the spread of a population, but this method has none.")
@@ -132,14 +133,13 @@ def checked_runs(
         count = _count(runs) if from_python else min(_count(runs), batch_size or math.inf)
         require_room(plan, problem, int(count), _slots(history))
     setup = Setup(as_key(key), budget, points, history_marks(history, budget))
-    confirms = problem.stochastic and isinstance(algorithm, Auto)
     whole = polished(plan, polish, problem, budget)
-    search = Search(Confirming(whole) if confirms else whole, problem, rules)
-    search = search.replace(measures=measures)
+    checked = confirmed(whole, algorithm, context)
+    search = Search(checked or whole, problem, rules).replace(measures=measures)
     search, numbers = search.replace(own_code=traced_code(search, setup)), _numbers(runs)
     if state is not None:
         state = resumable(state, algorithm, plan, problem, budget, numbers)
-        state = state.replace(belief=state.belief or Belief.none(state.best) if confirms else None)
+        state = state.replace(belief=None) if checked is None else checked.adopted(state)
         require_same_names(measures, state)
         _check_history(history, setup, state)
         is_default = isinstance(key, int) and key == 0

@@ -130,7 +130,9 @@ class Result(Node):
 
     def __repr__(self) -> str:
         names: tuple[str, ...] = ("x", "fun", "error", "violation", "nfev", "nit", "success")
-        if self.state.belief is not None:
+        if (belief := self.state.belief) is not None and (
+            is_traced(belief) or belief.is_noisy.any()
+        ):
             names = (*names[:2], "fun_stderr", *names[2:])
         shown = {name: getattr(self, name) for name in names} | {"status": repr(self.status)}
         if not is_traced(self._sides) and np.ndim(self.fun) == 0 and np.any(self._sides):

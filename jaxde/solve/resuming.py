@@ -8,13 +8,13 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Int
 
-from jaxde._core.pytree import array_module, is_traced
+from jaxde._core.pytree import array_module, is_traced, named
 from jaxde._core.state import State
 from jaxde._problem.problem import Problem
 from jaxde.algorithms import Optimizer
 from jaxde.algorithms.plan import Plan
 from jaxde.solve.evaluated import charged
-from jaxde.solve.saving import fitting_template, named
+from jaxde.solve.saving import fitting_template
 
 
 def begun_again(state: State, max_evals: Any, history: Any) -> tuple[Array, Any, Any]:

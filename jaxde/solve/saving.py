@@ -25,6 +25,7 @@ from jaxde._core import checks as check
 from jaxde._core.belief import Belief
 from jaxde._core.files import sole_writer, write_whole
 from jaxde._core.history import Record
+from jaxde._core.pytree import named
 from jaxde._core.random import Stream
 from jaxde._core.settings import search_settings
 from jaxde._core.state import UNLIMITED, State
@@ -138,7 +139,7 @@ class Saved:
         arrays = with_slopes(arrays, problem.space)
         device = host_device() if problem.on_host else None
         with search_settings(x.dtype == np.float64 or None, device):
-            plan = algorithm.plan(Context(problem, planned or UNLIMITED))
+            plan = algorithm.plan(Context(problem, planned or UNLIMITED, stored=arrays))
             template = fitting_template(str(self.path), arrays, plan, problem)
         # Without x64, JAX would round a float64 state.
         convert = jnp.asarray if jax.dtypes.canonicalize_dtype(x.dtype) == x.dtype else np.asarray
@@ -152,14 +153,6 @@ class Saved:
 def _pop_points(arrays: dict[str, Any], name: str) -> Reported | None:
     fields = {field: arrays.pop(f"{name}.{field}", None) for field in Reported._fields}
     return None if fields["points"] is None else Reported(**fields)
-
-
-def named(state: State) -> dict[str, Any]:
-    """The arrays of a state by their paths."""
-    return {
-        jax.tree_util.keystr(path, simple=True, separator="."): leaf
-        for path, leaf in jax.tree.leaves_with_path(state)
-    }
 
 
 def fitting_template(source: str, arrays: dict[str, Any], plan: Plan, problem: Problem) -> State:

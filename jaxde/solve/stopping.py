@@ -109,7 +109,10 @@ class StoppingRules(Node):
         met = best.value - floor <= gap
         if belief is not None:
             is_clear = best.value + _ERRORS_TO_CONFIRM * belief.stderr - floor <= gap
-            met = is_clear & (belief.samples >= _SAMPLES_TO_CONFIRM)
+            is_confirmed = is_clear & (belief.samples >= _SAMPLES_TO_CONFIRM)
+            # A function that may be noisy must first have repeated a value, if the budget allows.
+            is_trusted = (belief.checked_at > 0) | (state.nfev >= state.max_evals)
+            met = jnp.where(belief.is_noisy, is_confirmed, met & is_trusted)
         return met if best.violation is None else met & (best.violation == 0)
 
     def _converged(self, state: State, space: Space) -> jax.Array:
@@ -119,7 +122,8 @@ class StoppingRules(Node):
         spread = population_span(x, None if state.shrunk_to is None else state.alive).width
         is_narrow = jnp.all(spread <= jnp.asarray(self.xtol, x.dtype) * space.box.width)
         # A noisy run goes on until its answer is up to date.
-        is_narrow &= state.belief is None or state.belief.checked_at == state.nfev
+        if (belief := state.belief) is not None:
+            is_narrow &= ~belief.is_noisy | (belief.checked_at == state.nfev)
         # One point has no spread: a local search in a chain ends by its own rule.
         return (state.size > 1) & is_narrow
 

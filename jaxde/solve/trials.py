@@ -189,7 +189,10 @@ class TrialQueue:
         return Run(charged(self.state(like), self.unabsorbed()), status, phase)
 
     def _reaches(self, evaluated: Evaluated) -> bool:
-        return not self._search.plan.confirms and evaluated.reaches(self._search.rules)
+        if not evaluated.reaches(self._search.rules):
+            return False
+        run = self.host.run
+        return self._search.plan.trusts_values(None if run is None else run.state)
 
     def _shapes(self) -> State:
         problem, arrived = without_functions(self._search.problem), self.unabsorbed()

@@ -26,6 +26,8 @@ POPULATION_METHODS = {
 }
 OTHERS = {
     "cmaes": jaxde.CMAES(SIZE),
+    "lmmaes": jaxde.LMMAES(SIZE),
+    "pgpe": jaxde.PGPE(SIZE, sigma_rate=1),
     "newton": jaxde.Newton(),
     "restart": jaxde.Restart(jaxde.DE(SIZE)),
     "chain": jaxde.Chain([(jaxde.DE(SIZE), 0.5), (jaxde.DE(SIZE // 2), 0.5)]),

@@ -162,3 +162,32 @@ def test_a_named_method_keeps_its_best_value():
     result = solve(algorithm=jaxde.DE(10))
     assert result.fun == result.state.best.value < 0
     assert np.isnan(result.fun_stderr)
+
+
+def test_a_python_function_that_does_not_declare_its_noise_is_found_out():
+    rng, told = np.random.default_rng(0), []
+
+    def measure(x):
+        told.append(bowl(x) + rng.normal())
+        return told[-1]
+
+    result = jaxde.minimize(jaxde.host_objective(measure), BOUNDS, max_evals=500, target=0.5)
+    assert len(told) == result.nfev == 500
+    assert min(told) < 0
+    assert not result.success
+    assert bowl(result.x) < 1.5
+    assert abs(result.fun - bowl(result.x)) < 4 * result.fun_stderr < 2
+
+
+def test_an_exact_python_function_is_seldom_asked_twice_and_keeps_its_best_value():
+    points = []
+
+    def measure(x):
+        points.append(tuple(x))
+        return bowl(x) + np.sin(9 * x[0])
+
+    result = jaxde.minimize(jaxde.host_objective(measure), BOUNDS, max_evals=500)
+    assert result.fun == min(map(measure, np.array(points)))
+    assert np.isnan(result.fun_stderr)
+    assert "fun_stderr" not in repr(result)
+    assert len(set(points)) > 480

@@ -2,9 +2,10 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 from jaxde._core.pytree import static
 from jaxde._core.state import State
@@ -39,7 +40,7 @@ _MOST_EVALS = 2.0**31 - 128  # The largest float32 that fits an int32.
 Budget = Callable[[Overview], Count]
 
 
-def real_plan(context: Context, derivatives: bool) -> Plan:
+def real_plan(context: Context, derivatives: bool) -> "Rounds":
     """The plan for this dimension and budget."""
     problem, dim, budget = context.problem, context.problem.dim, context.max_evals
     exact = derivatives and not (problem.on_host or problem.stochastic)
@@ -66,12 +67,14 @@ class Notes(NamedTuple):
         may_stop: Whether it ends once independent searches agree.
         votes: How far they do.
         cheap_until: The count of evaluations when the last cheap search ended.
+        gains: What the turns of the recipe for many variables go by.
     """
 
     has_x0: Flag
     may_stop: Flag
     votes: Votes
     cheap_until: Count
+    gains: Any = None
 
 
 class Rounds(Schedule):
@@ -130,13 +133,10 @@ class Rounds(Schedule):
             "restart": _strategy_from(starts.at_random, strategy),
         }
 
-    def transitions(self) -> Sequence[Transition]:
-        hops, de, large_de = bool(self.hops), len(self.parts) > SMALL_DE, len(self.parts) > LARGE_DE
-        opening = "first population", "guess", "first local", "early hop"
-        strategy = "strategy", "strategy anew", "in finite region", "next round", "restart"
-        strategy_again = "strategy again", "along a kink", "finish"
+    def opening(self) -> Sequence[Transition]:
+        """The rows that lead to the strategy's first long stage, or end the run before it."""
+        hops, opening = bool(self.hops), ("first population", "guess", "first local", "early hop")
         return [
-            # Before the first round.
             (("first population", "sample"), _has_nothing_finite, "sample"),
             ("sample", True, "in finite region"),
             ("first population", hops, "first local"),
@@ -153,6 +153,14 @@ class Rounds(Schedule):
             (("short local", "local"), functools.partial(_agree, GLOBAL_SEARCHES), END),
             ("short local", functools.partial(_may_yet_agree, GLOBAL_SEARCHES), "short run"),
             (("descent", "short local"), True, "strategy anew"),
+        ]
+
+    def transitions(self) -> Sequence[Transition]:
+        hops, de, large_de = bool(self.hops), len(self.parts) > SMALL_DE, len(self.parts) > LARGE_DE
+        strategy = "strategy", "strategy anew", "in finite region", "next round", "restart"
+        strategy_again = "strategy again", "along a kink", "finish"
+        return [
+            *self.opening(),
             # The strategy and the local search.
             (strategy, not (hops or de) and _strategy_yields, "early local"),
             ((*strategy, *strategy_again), True, "local"),
@@ -208,7 +216,9 @@ class Rounds(Schedule):
         return STRATEGY if method == LOCAL else method
 
     def _share(self, method: int, run: Overview) -> Count:
-        return _part_of(run.horizon if method == LOCAL else _left(run), self.shares[method])
+        # Under noise, the strategy hands over only if it converges.
+        share = jnp.where(run.is_noisy & (method == STRATEGY), 1, self.shares[method])
+        return part_of(run.horizon if method == LOCAL else _left(run), share)
 
     def _may_hop_early(self, run: Overview) -> Flag:
         # Without DE, the strategy leaves nothing for a second turn.
@@ -245,13 +255,13 @@ def _left(run: Overview) -> Count:
     return jnp.minimum(run.remaining, run.horizon)
 
 
-def _part_of(whole: Count, share: float) -> Count:
+def part_of(whole: Count, share: ArrayLike) -> Count:
     evals = jnp.ceil(jnp.float32(share) * whole.astype(jnp.float32))
     return jnp.minimum(jnp.minimum(evals, _MOST_EVALS).astype(jnp.int32), whole)
 
 
 def _share(share: float) -> Budget:
-    return lambda run: _part_of(run.horizon, share)
+    return lambda run: part_of(run.horizon, share)
 
 
 def _has_nothing_finite(run: Overview) -> Flag:
@@ -264,11 +274,11 @@ def _for_guess(run: Overview) -> Count:
 
 def _can_try_guess(run: Overview) -> Flag:
     """Whether there is an x0, and room for two steps from it."""
-    return run.notes.has_x0 & (_for_guess(run) > 2 * (run.box.dim + 1))
+    return run.notes.has_x0 & ~run.is_noisy & (_for_guess(run) > 2 * (run.box.dim + 1))
 
 
 def _may_stop(run: Overview) -> Flag:
-    return run.notes.may_stop
+    return run.notes.may_stop & ~run.is_noisy
 
 
 def _agree(kind: int, run: Overview) -> Flag:

@@ -19,7 +19,7 @@ from jaxde.plans.recipes.sizes import rounded
 
 # Evaluations per variable. With fewer than the first, DE cannot converge. From the second on,
 # there is room for two forms of it.
-_LEAST_FOR_DE, _LEAST_FOR_BOTH = 300, 5_000
+LEAST_FOR_DE, _LEAST_FOR_BOTH = 300, 5_000
 # In fewer variables, restarts of SHADE do as well as one long run of RDE26.
 _LEAST_DIM_FOR_RDE = 10
 # Fitting a quadratic takes O(D^6) time.
@@ -48,7 +48,7 @@ def methods_and_shares(context: Context, exact: bool) -> list[tuple[Optimizer, f
     yields_if: Yielding = None
     evolution: list[tuple[Optimizer, float]] = []
     both = runs_both(context)
-    if budget < _LEAST_FOR_DE * dim:
+    if budget < LEAST_FOR_DE * dim:
         share = 1 - reserve
         yields_if = None if exact or problem.stochastic else "convex"
     elif both:
@@ -73,9 +73,15 @@ def shade_size(dim: int, wanted: float = _MOST_MEMBERS) -> int:
     return max(rounded(min(wanted, 10 * (dim + 1), _MOST_MEMBERS)), fewest)
 
 
+def diagonal_strategy(context: Context, share: float) -> CMAES:
+    """The CMA-ES that learns only a scale for each variable, for this share of the budget."""
+    full = _cmaes(context.problem.dim, context.max_evals, share, _MOST_MEMBERS, None)
+    return full.replace(diagonal=True, diagonal_acceleration=False, learning_rate=1)
+
+
 def _has_rde(context: Context) -> bool:
     dim = context.problem.dim
-    is_affordable = context.max_evals >= _LEAST_FOR_DE * dim
+    is_affordable = context.max_evals >= LEAST_FOR_DE * dim
     return is_affordable and _LEAST_DIM_FOR_RDE <= dim <= MOST_DIM_FOR_FULL
 
 
@@ -89,7 +95,7 @@ def _cmaes(dim: int, budget: int, share: float, limit: int, yields_if: Yielding)
         most_samples=most,
         pace=pace,
         yields_if=yields_if,
-        hurries=budget < _LEAST_FOR_DE * dim,
+        hurries=budget < LEAST_FOR_DE * dim,
         diagonal_acceleration=is_full,
         orthogonal=True,
         quadratic=dim <= _MOST_DIM_FOR_MODEL and budget < _LEAST_FOR_BOTH * dim,
