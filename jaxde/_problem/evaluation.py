@@ -20,6 +20,7 @@ from jaxde._problem.constraints import arguments_at, constraint_converter, dista
 from jaxde._problem.host import Call, call_all
 from jaxde._problem.outputs import Numbers
 from jaxde._problem.problem import UNTRACEABLE, Problem, untraceable
+from jaxde._problem.residuals import shows_residuals
 from jaxde._problem.stand_ins import full_precision
 from jaxde._problem.tracing import is_traced_function
 from jaxde._problem.vectors import value_shape, worst_objective
@@ -52,12 +53,14 @@ def evaluate(
     `with_constraints` also fills `Members.constraints`, with the `margins` of one constraint
     after another. A callback must know its shapes before any call, so there the violation is the
     only column. A front cannot follow an equality by that, so it gets a fixed number of columns.
+    A fit's residuals come in a basis of the batch's own, which has as many columns as rows.
     """
     keys = rng.keys(len(points)) if problem.stochastic else None
     if not problem.on_host:
         return as_members(points, count, *traced_scores(problem, points, keys, with_constraints))
     is_wide = with_constraints and problem.n_objectives != 1
     columns = 2 * min(problem.dim, 32) + 32 if is_wide else 1
+    columns = len(points) if with_constraints and shows_residuals(problem) else columns
     x = problem.space.decode(points)
     value, violation, constraints = _call_host(problem, x, keys, count, columns)
     return as_members(points, count, value, violation, constraints if with_constraints else None)
@@ -130,6 +133,10 @@ def host_scores(
     log: ViolationLog | None,
 ) -> Scores:
     """The scores of points, given for each the values of each constraint."""
+    if shows_residuals(problem):
+        with np.errstate(over="ignore"):
+            squares, residuals = np.sum(value**2, axis=1).astype(x.dtype), value.astype(x.dtype)
+        return Scores(squares, np.zeros_like(squares), residuals)
     violation = [_violation(problem, values) for values in outputs]
     columns = [
         _stacked([margins(constraint, values[index]) for values in outputs])
@@ -201,6 +208,13 @@ def _in_columns(margins: Float[np.ndarray, "n limits"], columns: int) -> np.ndar
     return np.column_stack([filled[:, : columns - 1], rest])
 
 
+def _in_own_basis(residuals: Float[np.ndarray, "n m"], columns: int) -> np.ndarray:
+    """Shorter rows with the same lengths and inner products."""
+    is_finite = np.isfinite(residuals).all(axis=1, keepdims=True)
+    rows = np.transpose(np.linalg.qr(np.where(is_finite, residuals, 0).T.astype(float), mode="r"))
+    return np.where(is_finite, np.pad(rows, [(0, 0), (0, columns)])[:, :columns], np.nan)
+
+
 def _call_host(
     problem: Problem, x: jax.Array, keys: Any, count: Any, columns: int
 ) -> tuple[Any, Any, Any]:
@@ -225,7 +239,8 @@ def _call_host(
             value, violation, limits = evaluate_on_host(concrete, np.asarray(x)[:count], keys)
             scores[0][:count], scores[1][:count] = value, 0 if violation is None else violation
             if limits is not None:
-                scores[2][:count] = _in_columns(limits, columns)
+                shorten = _in_own_basis if shows_residuals(problem) else _in_columns
+                scores[2][:count] = shorten(limits, columns)
         return scores
 
     shape = [jax.ShapeDtypeStruct(shape, x.dtype) for shape in shapes]

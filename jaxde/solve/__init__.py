@@ -2,7 +2,9 @@
 
 from jaxde.solve.ask_tell import AskTell
 from jaxde.solve.engines import batch_size_for
+from jaxde.solve.fit import Fit
 from jaxde.solve.front import Front
+from jaxde.solve.least_squares import least_squares
 from jaxde.solve.minimize import maximize, minimize
 from jaxde.solve.pareto import pareto
 from jaxde.solve.result import History, Result
@@ -12,12 +14,14 @@ from jaxde.solve.trials import Trial
 
 __all__ = [
     "AskTell",
+    "Fit",
     "Front",
     "History",
     "Result",
     "Status",
     "Trial",
     "batch_size_for",
+    "least_squares",
     "load_state",
     "maximize",
     "minimize",

@@ -52,7 +52,7 @@ def differentiable(solve: Callable[[Runs], Result], runs: Runs) -> Result:
         return solve(runs)
     result = solve(with_inputs(jax.lax.stop_gradient(inputs)))
     path, with_path = _split((result.state, result.history), _is_float)
-    state, history = with_path(_without_derivative(inputs, path))
+    state, history = with_path(without_derivative(inputs, path))
     found = _Found(result._x, result.fun, result.error, result.violation)
     x, fun, error, violation = _as_optimum(runs.search.problem, found, runs.search.plan.first_size)
     return result.unchecked(
@@ -148,14 +148,14 @@ def _root_rule(primals: tuple[Conditions, Solution], tangents: Any) -> tuple[Vec
 
 
 @jax.custom_jvp
-def _without_derivative(inputs: list[Array], outputs: list[Array]) -> list[Array]:
+def without_derivative(inputs: list[Array], outputs: list[Array]) -> list[Array]:
     """The identity on the population and the history, which depend on the search's path."""
     return outputs
 
 
-@functools.partial(_without_derivative.defjvp, symbolic_zeros=True)
+@functools.partial(without_derivative.defjvp, symbolic_zeros=True)
 def _nan_rule(primals: tuple[list[Array], list[Array]], tangents: Any) -> Any:
-    return _without_derivative(*primals), _nans_like(primals[1], _changes(tangents[0]))
+    return without_derivative(*primals), _nans_like(primals[1], _changes(tangents[0]))
 
 
 @jax.jit

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxde._core.pytree import Node, static, tree_where, vary_together
+from jaxde._core.pytree import Node, array_module, static, tree_where, vary_together
 from jaxde._problem.constraints import values_at
 from jaxde._problem.problem import Problem
 from jaxde.solve.resolution import least_seen_moves
@@ -76,7 +76,9 @@ class Conditions(Node):
         lower, upper = ([jnp.where(self.is_discrete, x, end)] for end in ends)
         shapes = jax.eval_shape(self._constraint_values, x)
         for constraint, values in zip(self.problem.constraints, shapes, strict=True):
-            low, high = (_each(end, values.shape) for end in (constraint.lower, constraint.upper))
+            low, high = (
+                each_limit(end, values.shape) for end in (constraint.lower, constraint.upper)
+            )
             # An equality is solved exactly. Its tolerance adds 0, but has a derivative.
             slack = constraint.tolerance - jax.lax.stop_gradient(constraint.tolerance)
             slack = jnp.where(low == high, slack, 0)
@@ -359,11 +361,11 @@ def _finite(array: Array) -> Array:
     return jnp.where(jnp.isfinite(array), array, 0)
 
 
-def _each(limit: Array, shape: tuple[int, ...]) -> Array:
+def each_limit(limit: Array, shape: tuple[int, ...]) -> Array:
     """A constraint's limit for each of its values."""
     if limit.size == math.prod(shape):
         return limit.reshape(shape)
-    return jnp.broadcast_to(limit.reshape(()) if limit.size == 1 else limit, shape)
+    return array_module(limit).broadcast_to(limit.reshape(()) if limit.size == 1 else limit, shape)
 
 
 def _joined(arrays: list[Array], dtype: jnp.dtype) -> Vector:

@@ -18,6 +18,7 @@ from jaxde._core.pytree import Constant, Node
 from jaxde._problem.callables import HostFunction, host_part
 from jaxde._problem.kinds import ChoiceKind
 from jaxde._problem.problem import Problem
+from jaxde._problem.residuals import FitProblem
 from jaxde.algorithms import Optimizer
 from jaxde.solve.host import ELSEWHERE
 
@@ -34,6 +35,7 @@ _OF_VALUES = (
     "integrality",
     "stochastic",
     "args",
+    "the fit",
     "constraint",
     "the number of",
 )
@@ -99,6 +101,9 @@ def _problem_facts(problem: Problem) -> Iterator[tuple[str, str]]:
         return
     yield from (("bounded", _text(problem.bounded)), ("stochastic", _text(problem.stochastic)))
     yield from _arguments("args", problem.args)
+    if isinstance(problem, FitProblem):
+        for name in ("sigma", "loss", "f_scale"):
+            yield f"the fit's {name}", _text(getattr(problem.misfit, name))
     yield "the number of constraints", str(len(problem.constraints))
     for number, each in enumerate(problem.constraints):
         yield f"constraint {number}'s limits", _text([each.lower, each.upper])
