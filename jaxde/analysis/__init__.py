@@ -4,6 +4,7 @@ from jaxde.analysis import style
 from jaxde.analysis._runs import score_runs, select_problem
 from jaxde.analysis.comparisons import compare, mean_chance, signed_rank, spearman, win_tie_loss
 from jaxde.analysis.csv_input import read_csv
+from jaxde.analysis.fits import plot_fit
 from jaxde.analysis.fronts import hypervolume, igd_plus, plot_front
 from jaxde.analysis.iohprofiler import export_iohprofiler
 from jaxde.analysis.landscape import plot_landscape
@@ -33,6 +34,7 @@ __all__ = [
     "plot_convergence",
     "plot_critical_difference",
     "plot_ecdf",
+    "plot_fit",
     "plot_front",
     "plot_heatmap",
     "plot_landscape",

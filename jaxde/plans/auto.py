@@ -8,6 +8,7 @@ from jaxde.algorithms.pgpe import PGPE
 from jaxde.algorithms.plan import Context, Optimizer, Plan
 from jaxde.plans.confirming import Confirming
 from jaxde.plans.recipes.constrained import constrained_plan
+from jaxde.plans.recipes.fit import fit_plan, is_smooth_fit
 from jaxde.plans.recipes.large import is_large, large_plan
 from jaxde.plans.recipes.mixed import is_mixed, mixed_plan
 from jaxde.plans.recipes.network import is_network, network_plan
@@ -17,6 +18,7 @@ from jaxde.plans.recipes.wide import wide_plan, width
 
 # The first recipe that suits a problem is taken. It is told whether it may use derivatives.
 RECIPES: list[tuple[Callable[[Context], bool], Callable[[Context, bool], Plan]]] = [
+    (lambda context: is_smooth_fit(context.problem), fit_plan),
     (is_network, network_plan),
     (lambda context: context.parallel > 1, wide_plan),
     (lambda context: bool(context.problem.constraints), constrained_plan),

@@ -32,6 +32,7 @@ from jaxde.solve.loop import Run, Search, Setup
 from jaxde.solve.memory import require_room
 from jaxde.solve.migrations import optimizer_for
 from jaxde.solve.own_code import traced_code
+from jaxde.solve.queueing import queued
 from jaxde.solve.recording import read_record, require_same_names
 from jaxde.solve.result import Result, make_result
 from jaxde.solve.resuming import begun_again, resumable
@@ -136,6 +137,7 @@ def checked_runs(
     whole = polished(plan, polish, problem, budget)
     checked = confirmed(whole, algorithm, context)
     search = Search(checked or whole, problem, rules).replace(measures=measures)
+    search = queued(search)
     search, numbers = search.replace(own_code=traced_code(search, setup)), _numbers(runs)
     if state is not None:
         state = resumable(state, algorithm, plan, problem, budget, numbers)
