@@ -9,10 +9,10 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax.typing import ArrayLike
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxde._core.box import Box
-from jaxde._core.members import Members
+from jaxde._core.members import Members, row_numbers, take
 from jaxde._core.pytree import static, tree_where
 from jaxde._core.random import Sampler
 from jaxde._core.state import State
@@ -35,6 +35,9 @@ _MOST_SHRINKING = 100.0
 # Once two descents have missed, up to this share of the starts are hops, which keep some of the
 # best point's coordinates. Some hops change the others by at most a factor, and the rest redraw.
 _HOP_SHARE, _NEARBY_SHARE, _NEARBY_FACTOR = 0.7, 0.5, 5.0
+# Like terms of a model may have traded places, and be held by the other's bounds. So this share of
+# the hops swaps two coordinates whose ranges are about as wide.
+_SWAP_SHARE = 0.15
 # The first damping. A hop's is larger, so that its first steps do not spoil what it has kept.
 _DAMPING, _HOP_DAMPING = 0.1, 3.0
 # A descent may take so many trials more than all the earlier ones together.
@@ -49,12 +52,14 @@ class _NextStart(NamedTuple):
         samples: How many there have been.
         is_kept: The coordinates that they keep from the best point.
         is_nearby: Whether the others are near it too.
+        sources: Where each coordinate of the best point is taken from.
     """
 
     best: Members
     samples: Count
     is_kept: Bool[Array, " dim"]
     is_nearby: Flag
+    sources: Int[Array, " dim"]
 
     @classmethod
     def drawn(cls, hop_share: ArrayLike, box: Box, rng: Sampler) -> "_NextStart":
@@ -63,14 +68,22 @@ class _NextStart(NamedTuple):
         is_hop, last = hop < hop_share, jnp.where(box.width > 0, order, 0).max()
         nothing = Members(box.center, jnp.asarray(jnp.nan, box.dtype))
         is_kept = is_hop & (order < share) & (order < last)
-        return cls(nothing, jnp.int32(0), is_kept, is_hop & (nearby < _NEARBY_SHARE))
+        swaps, places = is_hop & (nearby > 1 - _SWAP_SHARE) & (box.dim > 2), row_numbers(box.dim)
+        one = jnp.argmin(order).astype(jnp.int32)
+        unlikeness = jnp.abs(jnp.log(box.width / take(box.width, one))) + order
+        other = jnp.argmin(jnp.where(places == one, jnp.inf, unlikeness)).astype(jnp.int32)
+        is_swapped = swaps & ((places == one) | (places == other))
+        sources = jnp.where(is_swapped, one + other - places, places)
+        is_nearby = is_hop & (nearby < _NEARBY_SHARE)
+        return cls(nothing, jnp.int32(0), is_kept | swaps, is_nearby, sources)
 
     def sample(self, best: Vector, box: Box, rng: Sampler) -> Vector:
         uniform, powers = rng.uniform((2, box.dim), box.dtype)
         shrinking = jnp.where(self.samples % 2 == 1, -powers * math.log(_MOST_SHRINKING), 0)
         change = jnp.where(self.is_nearby, (2 * powers - 1) * math.log(_NEARBY_FACTOR), shrinking)
         point, least = jnp.where(self.is_nearby, best, box.at(uniform)), box.clip(0 * best)
-        return jnp.where(self.is_kept, best, box.clip(least + (point - least) * jnp.exp(change)))
+        drawn = least + (point - least) * jnp.exp(change)
+        return box.clip(jnp.where(self.is_kept, take(best, self.sources), drawn))
 
     def seen(self, sample: Members, count: Count) -> "_NextStart":
         sample = Members(sample.x, sample.value)
