@@ -110,6 +110,8 @@ def checked_runs(
         raise ValueError("Give x0 or state, not both: a state already has its population.")
     state = None if state is None else signed(problem, state)
     stored = None if state is None else named(state)
+    if state is not None and problem.on_host and from_python:
+        known = state.known  # Several runs keep their trials too.
     if state is not None and problem.on_host and from_python and not np.shape(state.nfev):
         reported, known, state = state.reported, state.known, state.replace(reported=None)
         if state.nit < 0 and runs is None:
