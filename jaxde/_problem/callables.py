@@ -1,6 +1,8 @@
 """Users' functions as parts of a pytree."""
 
+import functools
 import inspect
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -11,6 +13,7 @@ from jax.tree_util import Partial
 from jaxde._core import checks as check
 from jaxde._core.pytree import Constant
 from jaxde._problem.key_order import hold_order, release_order
+from jaxde._problem.outputs import Failure
 
 
 class HostFunction:
@@ -32,16 +35,43 @@ class HostFunction:
         return self.function(*args)
 
 
+class Catching(functools.partial[Any]):
+    """A function that gives NaN in place of some exceptions."""
+
+    exceptions: tuple[type[Exception], ...]
+
+    def __call__(self, /, *args: Any, **keywords: Any) -> Any:
+        try:
+            return super().__call__(*args, **keywords)
+        except self.exceptions:
+            return Failure(math.nan)
+
+
+def catching(function: Callable[..., Any], catch: Any) -> Callable[..., Any]:
+    """The function, made to fail quietly on an exception class or on any of several."""
+    exceptions = tuple(catch) if isinstance(catch, tuple | list) else (catch,)
+    for each in exceptions:
+        if not (isinstance(each, type) and issubclass(each, Exception)):
+            raise TypeError(f"catch must hold subclasses of Exception, not {each!r}.")
+    if not exceptions:
+        return function
+    caught = Catching(function)
+    caught.exceptions = exceptions
+    return caught
+
+
 def host_objective(
     fn: Callable[..., Any],
     executor: Any = None,
     *,
     asynchronous: bool = False,
     workers: int | None = None,
+    catch: type[Exception] | tuple[type[Exception], ...] = (),
 ) -> HostFunction:
     """Mark an objective or constraint as ordinary Python, to be called with NumPy arrays.
 
-    It is called once for every evaluation counted, and its exceptions reach the caller.
+    It is called once for every evaluation counted, and other exceptions than `catch` reach the
+    caller.
 
     Args:
         fn: `fn(x, *args)`.
@@ -51,6 +81,8 @@ def host_objective(
             rest of the generation. The run then depends on the order in which evaluations end.
         workers: How many evaluations to keep under way, if `asynchronous`. By default it is the
             executor's number of workers.
+        catch: Exceptions that mean a failed evaluation, as NaN does. It ranks after all others, so
+            the search moves away from it, and `result.nfail` counts it.
 
     Returns:
         The function, marked.
@@ -63,6 +95,7 @@ def host_objective(
     """
     if not callable(fn):
         raise TypeError(f"host_objective needs a function, not {fn!r}.")
+    fn = catching(fn, catch)
     if executor is not None and not hasattr(executor, "map"):
         raise TypeError(f"executor must have a map method, as executors do; {executor!r} has none.")
     if not check.flag("asynchronous", asynchronous):

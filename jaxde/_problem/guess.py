@@ -1,7 +1,5 @@
 """What `x0` tells about variables that lack a bound: their structure, place and size."""
 
-import functools
-import math
 from typing import Any
 
 import jax
@@ -11,7 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxde._core.pytree import array_module, is_traced
 from jaxde._problem.bounds import Guess, as_bounds, bounds_like
-from jaxde._problem.callables import HostFunction, host_part
+from jaxde._problem.callables import HostFunction, catching, host_part
 from jaxde._problem.labels import is_pandas
 from jaxde._problem.layout import Layout
 from jaxde._problem.problem import Problem
@@ -70,7 +68,7 @@ def forgiving_overflow(problem: Problem) -> Problem:
     def forgiving(function: Any) -> Any:
         if (host := host_part(function)) is None:
             return function
-        marked = HostFunction(_OverflowAsNaN(host.function), host.executor, host.workers)
+        marked = HostFunction(catching(host.function, OverflowError), host.executor, host.workers)
         return Partial(marked, *function.args, **function.keywords)
 
     if not problem.bounds.is_open:
@@ -79,11 +77,3 @@ def forgiving_overflow(problem: Problem) -> Problem:
         objective=problem.objective if problem.batched else forgiving(problem.objective),
         constraints=tuple(c.unchecked(function=forgiving(c.function)) for c in problem.constraints),
     )
-
-
-class _OverflowAsNaN(functools.partial[Any]):
-    def __call__(self, /, *args: Any, **keywords: Any) -> Any:
-        try:
-            return super().__call__(*args, **keywords)
-        except OverflowError:
-            return math.nan

@@ -28,10 +28,16 @@ _BOOLEAN_VIOLATION = (
 )
 
 
+class Failure(float):
+    """The NaN of a call that has raised. It stands for all the numbers that were to come."""
+
+
 def objective_values(output: object, shape: tuple[int, ...]) -> Numbers:
     """What an objective returned for one point, whose shape is (), or for a batch of points."""
     if _needs_no_check(output, shape):
         return np.array(output)
+    if isinstance(output, Failure):
+        return np.full(shape, np.nan)
     expected = f"one value per point, shape {shape}" if shape else "a scalar, shape ()"
     if output is None or isinstance(output, tuple | dict | str):
         hint = _USE_PARETO if isinstance(output, tuple) else ""
@@ -50,6 +56,10 @@ def objective_vectors(output: object, batch: tuple[int, ...], length: int | None
 
     A tuple holds one entry per objective. A `length` of None allows any length from 2.
     """
+    if isinstance(output, Failure):
+        if length is None:
+            raise ValueError("A call has failed, and has no length. Give n_objectives to go on.")
+        return np.full((*batch, length), np.nan)
     wanted = ", ".join(map(str, (*batch, length or "n_objectives")))
     rule = f"The objective must return one value per objective, shape ({wanted}{',' * (not batch)})"
     if output is None or isinstance(output, dict | str):
@@ -97,6 +107,24 @@ def told_values(name: str, given: object, shape: tuple[int, ...]) -> Float[np.nd
         expected = f"have shape {shape}, one per point" if shape else "be a scalar, shape ()"
         raise ValueError(f"{name} must {expected}, not {values.shape}.")
     return values.reshape(shape)
+
+
+def told_vectors(
+    name: str, given: object, batch: tuple[int, ...], length: int
+) -> Float[np.ndarray, "..."]:
+    """`told_values` for several objectives. One NaN or None stands for all of a point's values."""
+    if not batch and (given is None or (isinstance(given, float) and np.isnan(given))):
+        return np.full(length, np.nan)
+    if batch and isinstance(given, list):
+        given = [told_vectors(name, row, (), length) for row in given]
+    elif batch and isinstance(given, tuple):  # As for `pareto`, it holds one entry per objective.
+        given = np.stack([told_values(name, part, batch) for part in given], axis=-1)
+    if batch:
+        require_row_order(name, given)
+    values = np.asarray(real_array(f"{name} must be", given))
+    if values.shape != (shape := (*batch, length)):
+        raise ValueError(f"{name} must have shape {shape}, one per objective, not {values.shape}.")
+    return values
 
 
 def real_array(rule: str, given: Any, *, boolean_error: str | None = None) -> Numbers:

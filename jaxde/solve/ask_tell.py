@@ -4,27 +4,30 @@ import contextlib
 import warnings
 from typing import Any
 
+import jax
 import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
 from jaxde._core import checks as check
 from jaxde._core.interruption import uninterrupted
+from jaxde._core.members import Members
 from jaxde._core.settings import search_settings
 from jaxde._core.state import State
 from jaxde._problem.evaluation import Scores
 from jaxde._problem.guess import bounds_for, with_guess
 from jaxde._problem.labels import aligned, labels_of
-from jaxde._problem.outputs import told_values
+from jaxde._problem.outputs import told_values, told_vectors
 from jaxde._problem.problem import Problem
 from jaxde.algorithms import Optimizer
 from jaxde.solve.devices import host_device
 from jaxde.solve.evaluated import Evaluated
+from jaxde.solve.front import make_front
 from jaxde.solve.host import ELSEWHERE, assess
 from jaxde.solve.origin import GOAL, Origin
+from jaxde.solve.pareto import front_method
 from jaxde.solve.precision import asked_for
 from jaxde.solve.request import checked_runs, chosen_algorithm
-from jaxde.solve.result import Result
 from jaxde.solve.rounding import judged
 from jaxde.solve.stopping import stopping_rules
 from jaxde.solve.trials import Trial, TrialQueue
@@ -35,7 +38,7 @@ class AskTell:
 
     `ask` and `tell` work on whole generations, and give the result that `minimize` would. With
     `suggest` and `report`, any number of points may be out at once, and may come back in any order
-    or never.
+    or never. `add` takes points that were evaluated elsewhere.
 
     Args:
         bounds: One (min, max) pair per variable, or any other form that `minimize` takes.
@@ -47,6 +50,8 @@ class AskTell:
         x0: A point to start from, as for `minimize`. It is needed if a bound is missing.
         integrality: Which variables take only whole values, as booleans shaped like the bounds.
         constrained: Whether `tell` will also be given each point's constraint violation.
+        n_objectives: How many values each point has. With several, the run searches as `pareto`
+            does, and its result is a `Front`.
         stochastic: Whether the values are noisy. The default then asks for some points many times.
         xtol: Stop when the population spans at most this share of every variable's range.
         history: Whether to record the best value along the run. It may also be the number of
@@ -77,6 +82,7 @@ class AskTell:
         x0: Any = None,
         integrality: Any = None,
         constrained: bool = False,
+        n_objectives: int = 1,
         stochastic: bool = False,
         xtol: float | None = None,
         history: Any = False,
@@ -90,7 +96,12 @@ class AskTell:
             integrality=integrality,
             constraints=constraints,
             stochastic=stochastic,
+            n_objectives=check.count("n_objectives", n_objectives),
         )
+        if n_objectives > 1:
+            algorithm = front_method(algorithm)
+            if target is not None or xtol is not None or history is not False:
+                raise ValueError("target, xtol and history need a single objective.")
         self.problem, x0 = with_guess(problem, x0, resumes=state is not None)
         self.algorithm = chosen_algorithm(algorithm, state)
         self._origin = Origin.of(self.problem, chosen_algorithm(algorithm, None))
@@ -116,31 +127,34 @@ class AskTell:
     @property
     def done(self) -> bool:
         """Whether the run has ended."""
-        return self._queue.done
+        return self._settled().done
 
     @property
     def remaining(self) -> int:
         """How many more trials the budget can pay for, if all that are out come back."""
-        return self._queue.remaining
+        return self._settled().remaining
 
     @property
-    def result(self) -> Result:
-        """The result so far. It and its `state` hold every value that has come in."""
-        if not self._queue.evaluations:
-            raise RuntimeError("There is no result until a value has been told or reported.")
+    def result(self) -> Any:
+        """The `Result` or `Front` so far. It and its `state` hold every value that has come in."""
         queue, runs = self._queue, self._runs
         with self._searching():
+            if (log := queue.known(is_whole=True)) is None and not queue.evaluations:
+                raise RuntimeError("There is no result until a value has been told or reported.")
             run, state = queue.run(), queue.saved_state()
-            if self.done and queue.first_values is not None:
+            if queue.done and queue.first_values is not None:
                 run = judged(runs.search, queue.first_values, run, False)
-            result = runs.result(run)
-        state = state.replace(planned_evals=runs.planned_evals)
-        return result.replace(state=state.with_origin(self._origin))
+            result = runs.result(run.replace(state=run.state.replace(known=log)))
+            state = state.replace(planned_evals=runs.planned_evals).with_origin(self._origin)
+            if self.problem.n_objectives == 1:
+                return result.replace(state=state)
+            front = make_front(self._space, result.replace(state=_with_reported(state)))
+        return front.unchecked(_result=front._result.unchecked(state=state))
 
     def ask(self) -> PyTree:
         """Return the next points, as NumPy arrays with a leading axis. They stay until `tell`."""
         self._require_running()
-        x = self._asked().copy()
+        x, self._queue.is_held = self._asked().copy(), True
         if not self._space.is_plain:
             with self._searching():
                 x = self._space.decode(x)
@@ -150,7 +164,7 @@ class AskTell:
         """Give the values of the points from `ask`.
 
         Args:
-            values: One number per point; NaN for an evaluation that failed.
+            values: One number per point, or a row for several objectives; NaN for a failure.
             violations: For a constrained run, one number per point: 0 or less if it is feasible.
         """
         self._require_running()
@@ -176,7 +190,7 @@ class AskTell:
 
         Args:
             trial: A trial that has not been reported yet.
-            value: One number; NaN for an evaluation that failed.
+            value: One number, or one per objective; NaN for an evaluation that failed.
             violation: For a constrained run, one number: 0 or less if the point is feasible.
         """
         check.instance("trial", trial, Trial, "run.suggest()")
@@ -191,6 +205,30 @@ class AskTell:
                 stacklevel=2,
             )
 
+    def add(self, x: Any, value: ArrayLike, violation: ArrayLike | None = None) -> None:
+        """Give a point that was evaluated elsewhere. It costs nothing of the budget.
+
+        The result may be this point. It takes the place of a point that the method would have asked
+        for. A method that needs its own points, as CMA-ES does, takes it only at its start.
+
+        Args:
+            x: One point within the bounds, in their structure.
+            value: Its value, as for `report`.
+            violation: For a constrained run, its violation.
+        """
+        scores = self._scores(("value", value), ("violation", violation), ())
+        with self._searching(), uninterrupted():
+            point = self._space.located("x", self.problem.bounds.layout.point("x", x)[None])
+            point = np.asarray(self._space.box.clip(point.astype(self._space.dtype)))
+            self._queue.add(Evaluated(point, scores))
+
+    def _settled(self) -> TrialQueue:
+        """The queue. Added points wait until now, so that the best of them come first."""
+        if self._queue.has_added:
+            with self._searching(), uninterrupted():
+                self._queue.settle()
+        return self._queue
+
     def _searching(self) -> contextlib.AbstractContextManager[None]:
         return search_settings(self._x64, host_device())
 
@@ -203,10 +241,14 @@ class AskTell:
     ) -> Scores:
         if (violations[1] is not None) != bool(self.problem.constraints):
             raise ValueError(f"Give {violations[0]} if, and only if, the run has constrained=True.")
-        value = told_values(*values, shape).reshape(-1)
+        value: np.ndarray
+        if (count := self.problem.n_objectives or 1) == 1:
+            value = told_values(*values, shape).reshape(-1)
+        else:
+            value = told_vectors(*values, shape, count).reshape(-1, count)
         if violations[1] is None:
             return Scores(value)
-        labels = labels_of(values[1])
+        labels = labels_of(values[1])[: len(shape)]
         matched = aligned(*violations, labels) if labels else violations[1]
         signed = told_values(violations[0], matched, shape).reshape(-1)
         return Scores(value, np.maximum(signed, 0), signed[:, None])
@@ -214,3 +256,15 @@ class AskTell:
     def _require_running(self) -> None:
         if self.done:
             raise RuntimeError(f"The run has ended. {self.result.message}")
+
+
+def _with_reported(state: State) -> State:
+    """A state whose members are followed by the points that no generation has taken in yet."""
+    if state.reported is None:
+        return state
+    points, (values, violation, _), _ = state.reported.evaluated
+    new = Members(points, values.max(axis=1), violation, objectives=values)
+    if state.nit < 0:
+        return state.replace(members=new)
+    both = jax.tree.map(lambda *arrays: np.concatenate(arrays), state.members.plain(), new)
+    return state.replace(members=both)

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, Key
 from jaxde._core.interruption import uninterrupted
 from jaxde._core.settings import Settings
 from jaxde._problem.batches import Batch
-from jaxde._problem.callables import host_part
+from jaxde._problem.callables import Catching, host_part
 from jaxde._problem.problem import Problem
 from jaxde._problem.violations import ViolationLog
 from jaxde.solve.control import Control
@@ -212,5 +212,9 @@ def dispatcher_for(
 ) -> Dispatcher:
     """The dispatcher that a host problem's objective asks for."""
     host = host_part(problem.objective)
+    # Where a bound is missing, an overflow is caught unasked.
+    catches = host and isinstance(host.function, Catching) and not problem.bounds.is_open
+    if catches and problem.n_objectives is None:
+        raise ValueError("With catch=, give n_objectives too, since the first calls may all fail.")
     kind = AsynchronousDispatcher if host and host.asynchronous else Dispatcher
     return kind(problem, settings, log, control)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 
 from jaxde._core.state import State
 from jaxde._problem.evaluation import Scores
@@ -13,10 +13,23 @@ from jaxde.solve.stopping import StoppingRules
 
 
 class Evaluated(NamedTuple):
-    """Points in search coordinates, with their scores."""
+    """Points in search coordinates, with their scores. Those that are `added` cost nothing."""
 
     points: Float[np.ndarray, "n dim"]
     scores: Scores
+    added: Bool[np.ndarray, " n"] | None = None
+
+    @property
+    def cost(self) -> int:
+        """How many of the points count in the budget."""
+        return len(self.points) - (0 if self.added is None else int(self.added.sum()))
+
+    @property
+    def failures(self) -> int:
+        """How many of those have no value."""
+        failed = np.isnan(self.scores.value)
+        failed = failed.any(axis=1) if failed.ndim > 1 else failed
+        return int(np.count_nonzero(failed if self.added is None else failed & ~self.added))
 
     @classmethod
     def from_lists(cls, parts: Sequence[Any]) -> "Evaluated":
@@ -33,7 +46,7 @@ class Evaluated(NamedTuple):
         """One of these for each point."""
         return [self.take(slice(row, row + 1)) for row in range(len(self.points))]
 
-    def take(self, rows: slice | list[int]) -> "Evaluated":
+    def take(self, rows: slice | list[int] | np.ndarray) -> "Evaluated":
         """Some of the points."""
         return jax.tree.map(lambda array: array[rows], self)
 
@@ -47,18 +60,30 @@ class Evaluated(NamedTuple):
 
 
 class Reported(NamedTuple):
-    """What `State.reported` holds. Before the first population is whole, that includes `x0`."""
+    """What `State.reported` and `State.known` hold.
+
+    The first includes `x0` until the first population is whole. The second counts the `failures`.
+    """
 
     points: Float[np.ndarray, "n dim"]
     value: Float[np.ndarray, " n"]
     violation: Float[np.ndarray, " n"] | None = None
     constraints: Float[np.ndarray, "n limits"] | None = None
     x0: Float[np.ndarray, "points dim"] | None = None
+    added: Bool[np.ndarray, " n"] | None = None
+    failures: Int[np.ndarray, ""] | None = None
+
+    @classmethod
+    def of(cls, evaluated: Evaluated) -> "Reported":
+        """The inverse of `evaluated`."""
+        return cls(evaluated.points, *evaluated.scores, added=evaluated.added)
 
     @property
     def evaluated(self) -> Evaluated:
         """The points with their scores."""
-        return Evaluated(self.points, Scores(self.value, self.violation, self.constraints))
+        return Evaluated(
+            self.points, Scores(self.value, self.violation, self.constraints), self.added
+        )
 
 
 def joined(parts: Sequence[Evaluated]) -> Evaluated | None:
@@ -75,7 +100,11 @@ def joined(parts: Sequence[Evaluated]) -> Evaluated | None:
             for c in constraints
         ]
         scores = Scores(scores.value, np.concatenate(violations), np.vstack(padded))
-    return Evaluated(np.vstack([part.points for part in parts]), scores)
+    added = None
+    if any(part.added is not None for part in parts):
+        flags = (np.zeros(len(p.points), bool) if p.added is None else p.added for p in parts)
+        added = np.concatenate(list(flags))
+    return Evaluated(np.vstack([part.points for part in parts]), scores, added)
 
 
 def charged(state: State, evaluated: Evaluated | None) -> State:
@@ -90,7 +119,7 @@ def charged(state: State, evaluated: Evaluated | None) -> State:
         violations = np.append(best.violation, violation).astype(dtype)
     violations[np.isnan(values) | np.isnan(violations)] = np.inf
     # A state that has evaluated nothing has no best point to keep.
-    first = int(state.nfev == 0)
+    first = int(state.nfev == 0 and state.nit < 0)
     if row := first + np.lexsort((values[first:], violations[first:]))[0]:
         amount = np.asarray(violations[row])
         best = best.replace(
@@ -104,6 +133,6 @@ def charged(state: State, evaluated: Evaluated | None) -> State:
             best = best.replace(
                 constraints=np.resize(constraints[row - 1], best.constraints.shape).astype(dtype)
             )
-    nfev: Any = np.asarray(state.nfev + len(value), np.int32)
+    nfev: Any = np.asarray(state.nfev + evaluated.cost, np.int32)
     state = state.replace(best=best, nfev=nfev)
     return state.replace(record=jax.device_get(state.recorded().record))

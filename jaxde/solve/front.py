@@ -45,6 +45,15 @@ class Front(Node):
         return self._result.nfev
 
     @property
+    def nfail(self) -> Any:
+        """How many evaluations have failed, as for `Result`."""
+        return self._result.nfail
+
+    def trials(self) -> Any:
+        """Every evaluation as a pandas table, as for `Result`. Each objective has a column."""
+        return self._result.trials()
+
+    @property
     def nit(self) -> Int[Array, " *runs"]:
         """The number of generations made."""
         return self._result.nit

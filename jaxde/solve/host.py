@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -14,6 +15,7 @@ from jaxde._core.state import State
 from jaxde._problem.callables import host_objective
 from jaxde._problem.evaluation import Scores
 from jaxde._problem.problem import Problem
+from jaxde.algorithms.model_search import Observations
 from jaxde.solve.evaluated import Evaluated, Reported, charged
 from jaxde.solve.kept import kept_jit
 from jaxde.solve.loop import Run, Search, Setup
@@ -45,7 +47,7 @@ class HostRun:
         self._limits = _limits_in(start.state) if isinstance(start, Run) else None
         self._known = KnownPoints.of(search.problem, known)
         self._phase: int | None = None
-        self.iterations, self.status = 0, _RUNNING
+        self.iterations, self.status, self._added = 0, _RUNNING, 0
         if isinstance(start, Run):
             self._move_to(self._start, int(start.status), int(start.phase))
         self._ask()
@@ -62,19 +64,26 @@ class HostRun:
         """Whether no point is asked for twice."""
         return self._known is not None
 
-    def known(self) -> Reported | None:
-        """The discrete points that were evaluated up to the last whole iteration."""
-        return None if self._known is None else self._known.saved()
+    @property
+    def heeds_open_trials(self) -> bool:
+        """Whether `other_points` chooses its point with regard to the awaited ones."""
+        return self._phase is not None and len(self._asked) == 1 and self._has_model
+
+    @functools.cached_property
+    def _has_model(self) -> bool:
+        nodes = jax.tree.leaves(self._unpacked_start(), is_leaf=_is_observations)
+        return any(map(_is_observations, nodes))
 
     def points(self) -> tuple[Points, Key[Array, " n"] | None]:
         """The points to evaluate now, read-only, and their keys if the objective takes any."""
         return self._asked, None if self.request is None else _keys_of(self.request)
 
-    def answer(self, scores: Scores, points: Points | None = None) -> None:
+    def answer(self, evaluated: Evaluated) -> None:
         """Give the scores of `points()`, or of as many other points, and go to the next request."""
         assert self.request is not None
-        pending, asked = self._pending, self._asked
-        if points is not None and points is not asked and not np.array_equal(points, asked):
+        pending, asked, (points, scores, _) = self._pending, self._asked, evaluated
+        self._added += len(points) - evaluated.cost
+        if points is not asked and not np.array_equal(points, asked):
             batch = np.array(pending.points)
             for row in np.flatnonzero(np.any(points != asked, axis=1)):
                 copies = self.are_same(pending.points, asked[row]) if self._known else row
@@ -98,10 +107,14 @@ class HostRun:
         self._move_to(progress_of(run), int(run.status), int(run.phase))
         self._ask()
 
-    def other_points(self, number: int, at_random: bool) -> list[tuple[np.ndarray, Array | None]]:
+    def other_points(
+        self, number: int, at_random: bool, awaited: Sequence[np.ndarray]
+    ) -> list[tuple[np.ndarray, Array | None]]:
         """Points that the method might have asked for instead, or else points around the best."""
         assert self.request is not None
         start = _with_other_draws(self._unpacked_start(), number + 1)
+        if awaited and self.heeds_open_trials:
+            start = _awaiting(start, np.array(awaited))
         other = self._replay_from(progress_of(start))
         other = self._pending if other.request is None else other
         request, points, own = other.request or self.request, other.wanted, self._pending.wanted
@@ -204,11 +217,12 @@ class HostRun:
 
     def _counts(self) -> tuple[int, Any]:
         """The `limits` and the `repeats` of a replay."""
-        return self._limits or 1, self._known and np.int32(self._known.repeats)
+        free = self._added + (self._known.repeats if self._known else 0)
+        return self._limits or 1, np.int32(free) if self._known or free else None
 
     def _move_to(self, run: Progress, status: int, phase: int) -> None:
         self._start, self._answers, self.status, self._phase = run, [], status, phase
-        self.iterations += 1
+        self.iterations, self._added = self.iterations + 1, 0
 
     def _no_scores(self) -> Scores:
         """The scores of no points at all, in the shapes that this problem's scores have."""
@@ -239,6 +253,18 @@ def _with_other_draws(start: Setup | Run, number: int) -> Setup | Run:
         return node.replace(key=key, block=block)
 
     return jax.tree.map(vary, start, is_leaf=lambda node: isinstance(node, Stream))
+
+
+def _awaiting(start: Setup | Run, points: Points) -> Setup | Run:
+    return jax.tree.map(
+        lambda node: node.awaiting(points) if _is_observations(node) else node,
+        start,
+        is_leaf=_is_observations,
+    )
+
+
+def _is_observations(node: object) -> bool:
+    return isinstance(node, Observations)
 
 
 def _padded(scores: np.ndarray, shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:

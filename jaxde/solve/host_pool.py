@@ -16,6 +16,7 @@ from jaxde.solve.control import Control
 from jaxde.solve.dispatch import dispatcher_for
 from jaxde.solve.evaluated import Evaluated, joined
 from jaxde.solve.host import assess
+from jaxde.solve.logbook import log_of_run, stacked_logs
 from jaxde.solve.loop import Run, Setup
 from jaxde.solve.migrations import recall
 from jaxde.solve.request import Runs
@@ -44,11 +45,12 @@ class HostPool:
         """Take in what earlier processes have evaluated, and complete the first populations."""
         runs, checkpoint = self._runs, self._control.checkpoint
         entries = checkpoint.entries if checkpoint else {}
-        for position in range(math.prod(runs.shape)):
+        for position in range(count := math.prod(runs.shape)):
             earlier = [runs.reported.evaluated] if runs.reported else []
             # Values whose run is not known can only be those of a lone run, or be recognized.
             earlier += ([] if runs.shape else entries.pop(None, [])) + entries.pop(position, [])
-            queue = TrialQueue(runs.search, self._start(position), joined(earlier), runs.known)
+            known = log_of_run(runs.known, position) if runs.shape else runs.known
+            queue = TrialQueue(runs.search, self._start(position), joined(earlier), known, count)
             recall(queue, entries.get(None, []))
             self._queues.append(queue)
         for position, queue in enumerate(self._queues):
@@ -104,15 +106,17 @@ class HostPool:
             return None
         begun = next((q for q in self._queues if q.host.run is not None or q.evaluations), None)
         # Only a run that has values knows how many objectives and limits there are.
-        return _stacked([queue.run(like=begun) for queue in self._queues])
+        runs = _stacked([queue.run(like=begun) for queue in self._queues])
+        known = stacked_logs([queue.known(is_whole=True) for queue in self._queues])
+        return runs.replace(state=runs.state.replace(known=known))
 
     def lone_state(self) -> State:
         """The state of the only run, from which it goes on as if it had never stopped."""
         (queue,) = self._queues
         is_over = queue.done and queue.host.run is not None
-        return (
-            queue.run().state.replace(known=queue.host.known()) if is_over else queue.saved_state()
-        )
+        if is_over:
+            return queue.run().state.replace(known=queue.known(is_whole=True))
+        return queue.saved_state()
 
     def to_save(self) -> tuple[State, dict[int, Evaluated]] | None:
         """The states after whole iterations, and by run the values that have come in since."""
@@ -121,9 +125,10 @@ class HostPool:
             return None
         states = [queue.run().state if queue.done else queue.state() for queue in queues]
         since = {i: found for i, q in enumerate(queues) if not q.done and (found := q.unabsorbed())}
+        logs = [queue.known(is_whole=queue.done) for queue in queues]
         if self._runs.shape:
-            return _stacked(states), since
-        return states[0].replace(known=queues[0].host.known()), since
+            return _stacked(states).replace(known=stacked_logs(logs)), since
+        return states[0].replace(known=logs[0]), since
 
     def _start(self, position: int) -> Setup | Run:
         runs = self._runs

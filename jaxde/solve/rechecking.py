@@ -112,7 +112,7 @@ def _host_change(problem: Problem, known: list[Evaluated], settings: Settings) -
     eps, draws = np.finfo(problem.space.dtype).eps, itertools.count()
     values = np.concatenate([np.abs(each.scores.value).ravel() for each in known])
     usual = np.max(values, where=np.isfinite(values), initial=0)
-    for points, scores in known:
+    for points, scores, _ in known:
         (stored,), x = _columns(scores), problem.space.decode(points.astype(problem.space.dtype))
 
         def call(x: np.ndarray = x, stored: np.ndarray = stored) -> np.ndarray:

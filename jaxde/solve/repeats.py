@@ -1,11 +1,9 @@
 """Remembering the scores of discrete points, so that the host never evaluates one twice."""
 
-import itertools
 import math
 import sys
 from typing import Self
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -13,6 +11,7 @@ from jaxde._problem.evaluation import Scores
 from jaxde._problem.kinds import ChoiceKind, IntegerKind, Part, PermutationKind
 from jaxde._problem.problem import Problem
 from jaxde.solve.evaluated import Reported
+from jaxde.solve.logbook import without_padding
 
 Points = Float[np.ndarray, "n dim"]
 
@@ -30,7 +29,6 @@ class KnownPoints:
 
     def __init__(self, problem: Problem) -> None:
         self._scores: dict[bytes, Scores] = {}
-        self._dtype = problem.space.dtype
         self._total = number_of_points(problem)
         self._patience = _PATIENCE + _PATIENCE_PER_DIM * problem.dim
         self.repeats = self._all_repeats = self._idle = self._size_before = 0
@@ -42,16 +40,9 @@ class KnownPoints:
             return None
         known = cls(problem)
         if saved is not None:
-            known.remember(*jax.device_get(saved.evaluated))
+            known.remember(*without_padding(saved)[:2])
             known.end_iteration()
         return known
-
-    def saved(self) -> Reported | None:
-        """The points and their scores up to the last whole iteration, for `State.known`."""
-        if not (keys := list(itertools.islice(self._scores, self._size_before))):
-            return None
-        points = np.frombuffer(bytearray().join(keys), self._dtype).reshape(len(keys), -1)
-        return Reported(points, *self._stacked(keys))
 
     def unknown(self, x: Points) -> list[int]:
         """The numbers of the rows that are new, each point once."""
@@ -64,7 +55,7 @@ class KnownPoints:
             self._scores[key] = Scores._make(None if part is None else part[row] for part in scores)
 
     def scores(self, x: Points, evaluated: int = 0) -> Scores:
-        """The scores of known points, of which so many have just been evaluated."""
+        """The scores of known points, of which so many have just been paid for."""
         self.repeats += len(x) - evaluated
         return self._stacked(_keys(x))
 

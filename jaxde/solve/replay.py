@@ -105,7 +105,7 @@ def replay(
 ) -> tuple[Progress, Request | None]:
     """The run if the answers complete an iteration, and the next request in its phase.
 
-    `repeats` of the answered points came from memory, and are not charged to the budget.
+    `repeats` of the answered points came from memory or were added, and cost nothing.
     """
     # Under `jax.disable_jit` these hold NumPy arrays.
     search, given, answers = jax.tree.map(

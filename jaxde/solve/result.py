@@ -1,7 +1,7 @@
 """What `minimize` returns."""
 
 import dataclasses
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -11,10 +11,15 @@ from jaxde._core.state import State
 from jaxde._problem.layout import Layout
 from jaxde._problem.problem import Problem
 from jaxde._problem.violations import Violations, describe
+from jaxde.solve.evaluated import Reported
 from jaxde.solve.loop import Run
 from jaxde.solve.on_bounds import ON_BOUND, RUN_OFF, describe_sides, sides_of
 from jaxde.solve.signs import negated, signed
 from jaxde.solve.stopping import Status, StoppingRules
+from jaxde.solve.table import table_of
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 class History(Node):
@@ -75,6 +80,7 @@ class Result(Node):
     _layout: Layout = static()
     _is_maximum: bool = static()
     violations: Violations | None = None
+    _log: Reported | None = None
 
     @property
     def x(self) -> Any:
@@ -107,6 +113,25 @@ class Result(Node):
         return 0 * self.nfev if self.state.nhev is None else self.state.nhev
 
     @property
+    def nfail(self) -> Any:
+        """How often the objective gave NaN or a caught exception; None without `trials`."""
+        return None if self._log is None else self._log.failures
+
+    def trials(self) -> "pd.DataFrame":
+        """Every evaluation of `AskTell`, or of a host objective outside `jit` and `vmap`.
+
+        Returns:
+            A pandas table with a column for each variable, and `fun`, which is NaN for a failure.
+            Where they apply, it also has `violation`, `run`, and `added` for `AskTell.add`.
+        """
+        if self._log is None:
+            raise ValueError(
+                "The result has no trials. Only AskTell keeps them, and a run of a host_objective "
+                "outside jit and vmap."
+            )
+        return table_of(self._log, self.state, self._layout, self._is_maximum)
+
+    @property
     def status(self) -> Any:
         """Why the run stopped: a `Status`, or its integer codes if batched or traced."""
         single = not is_traced(self._status) and np.ndim(self._status) == 0
@@ -125,6 +150,8 @@ class Result(Node):
                 status = status.replace("or infinity", "or minus infinity").replace(
                     "minim", "maxim"
                 )
+            if self.nfail is not None and (failed := np.asarray(self.nfail)[run]):
+                status += f" Of the evaluations, {failed:,} failed."
             messages[run] = status + describe_sides(self._layout, sides[run]) + violated
         return messages.tolist()
 
@@ -134,6 +161,8 @@ class Result(Node):
             is_traced(belief) or belief.is_noisy.any()
         ):
             names = (*names[:2], "fun_stderr", *names[2:])
+        if self.nfail is not None and not is_traced(self.nfail) and np.any(self.nfail):
+            names = (*names[:-2], "nfail", *names[-2:])
         shown = {name: getattr(self, name) for name in names} | {"status": repr(self.status)}
         if not is_traced(self._sides) and np.ndim(self.fun) == 0 and np.any(self._sides):
             shown["message"] = repr(self.message)
@@ -187,4 +216,5 @@ def make_result(problem: Problem, rules: StoppingRules, run: Run) -> Result:
         _sides=sides,
         _layout=problem.bounds.layout,
         _is_maximum=problem.maximizes,
+        _log=state.known,
     )

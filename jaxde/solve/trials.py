@@ -3,9 +3,11 @@
 A method proposes whole batches. Once a batch is handed out, further trials are other points that
 the method might have proposed from the same state. A batch closes as soon as enough values are
 in, with such spare ones in place of those that are still out. So no worker waits for another, and
-every value reaches the method exactly once.
+every value reaches the method exactly once. Points that were evaluated elsewhere take the place of
+a batch's last ones in the same way, and are refunded.
 """
 
+import bisect
 import dataclasses
 from collections.abc import Sequence
 from typing import Any
@@ -19,6 +21,7 @@ from jaxde._core.state import State
 from jaxde._problem.evaluator import ShapeEvaluator
 from jaxde.solve.evaluated import Evaluated, Reported, charged, joined
 from jaxde.solve.host import HostRun, without_functions
+from jaxde.solve.logbook import Logbook
 from jaxde.solve.loop import Run, Search, Setup
 from jaxde.solve.stopping import Status
 
@@ -49,9 +52,10 @@ class TrialQueue:
 
     Attributes:
         host: The run.
-        evaluations: How many values the run has had.
+        evaluations: How many values the run has paid for.
         budget: How many it may have.
         first_values: The `scores` of its first population, if that was made here in float32.
+        is_held: Whether the `missing()` points have been handed out together, and so must stay.
     """
 
     def __init__(
@@ -60,6 +64,7 @@ class TrialQueue:
         start: Setup | Run,
         earlier: Evaluated | None = None,
         known: Reported | None = None,
+        runs: int = 1,
     ) -> None:
         self.host, self._search, self._start = HostRun(search, start, known), search, start
         self.budget = int(
@@ -69,7 +74,10 @@ class TrialQueue:
         self._suggested = 0
         self.first_values: np.ndarray | None = None
         self._unsuggested: Sequence[int] = ()
-        self._spare = [] if earlier is None else earlier.rows()
+        rows = [] if earlier is None else earlier.rows()
+        self._spare = [row for row in rows if row.cost]
+        self._added = [row for row in rows if not row.cost]
+        self._log = Logbook(search.problem.space, known, runs, self.host.avoids_repeats)
         # What the method has been given since its last whole iteration.
         self._given: list[Evaluated] = []
         self.evaluations = len(self._spare) + (
@@ -77,7 +85,7 @@ class TrialQueue:
         )
         self._has_reached_target = earlier is not None and self._reaches(earlier)
         self._open_batch()
-        self._close_batches()
+        self.settle()
 
     @property
     def done(self) -> bool:
@@ -115,11 +123,41 @@ class TrialQueue:
             missing = self._missing_rows()
             self._scored |= dict(zip((missing[row] for row in rows), evaluated.rows(), strict=True))
             self._has_reached_target |= len(rows) < len(missing) and self._reaches(evaluated)
-        self._close_batches()
+        self.settle()
+
+    def add(self, evaluated: Evaluated) -> None:
+        """Take a point that was evaluated elsewhere. It waits for `settle`, or the next value."""
+        bisect.insort(self._added, evaluated._replace(added=np.ones(1, bool)), key=_rank)
+        self._has_reached_target |= self._reaches(evaluated)
+
+    @property
+    def has_added(self) -> bool:
+        """Whether any such point waits."""
+        return bool(self._added)
+
+    def settle(self) -> None:
+        """Give the method every batch that is complete."""
+        while self.host.request is not None:
+            if self._added and not self.is_held:
+                if self.host.request.takes_any_points or self._keeps_front:
+                    self._place_added()
+                elif not (self._given or self._scored or self._row_of or self.host.run is None):
+                    added, self._added = self._added, []
+                    self._charge(added)
+                    continue
+            missing = len(self._points) - len(self._scored)
+            enough = missing if self.host.request.takes_any_points else max(missing, _PATIENCE)
+            if missing and len(self._spare) < enough:
+                return
+            for row in self._missing_rows():
+                self._scored[row] = self._spare.pop(0)
+            self._give(joined([self._scored[row] for row in range(len(self._points))]))
 
     def suggest(self, may_repeat: bool = False) -> Trial | None:
         """The next point. If a discrete space has no more, it is one that is out, or None."""
-        if self._unsuggested:
+        if self._out and self.host.heeds_open_trials and (extra := self._extra()) is not None:
+            point, key = extra
+        elif self._unsuggested:
             row, self._unsuggested = self._unsuggested[0], self._unsuggested[1:]
             point, key = self._points[row], None if self._keys is None else self._keys[row]
             self._row_of[self._suggested] = row
@@ -154,12 +192,12 @@ class TrialQueue:
         else:
             self._scored[row] = evaluated
         self._has_reached_target |= self._reaches(evaluated)
-        self._close_batches()
+        self.settle()
         return True
 
     def unabsorbed(self) -> Evaluated | None:
         """The values that the state after the last whole iteration does not hold yet."""
-        return joined([*self._given, *self._scored.values(), *self._spare])
+        return joined([*self._given, *self._scored.values(), *self._spare, *self._added])
 
     def state(self, like: "TrialQueue | None" = None) -> State:
         """The state after the last whole iteration.
@@ -172,13 +210,17 @@ class TrialQueue:
         shapes = self._shapes() if like is None or like is self else like.state()
         return _blank(shapes, self._search, self._start, self.unabsorbed())
 
+    def known(self, is_whole: bool = False) -> Reported | None:
+        """The evaluations up to the last whole iteration, or all of them."""
+        return self._log.saved(self.unabsorbed() if is_whole else None)
+
     def saved_state(self) -> State:
         """The state from which the run goes on as if it had never stopped."""
-        known, unabsorbed = self.host.known(), self.unabsorbed()
+        known, unabsorbed = self.known(), self.unabsorbed()
         if unabsorbed is None:
             return self.state().replace(known=known)
         x0 = jax.device_get(self._start.x0) if self.host.run is None else None  # type: ignore[union-attr]
-        reported = Reported(unabsorbed.points, *unabsorbed.scores, x0)
+        reported = Reported.of(unabsorbed)._replace(x0=x0)
         return self.state().replace(reported=reported, known=known)
 
     def run(self, like: "TrialQueue | None" = None) -> Run:
@@ -211,24 +253,28 @@ class TrialQueue:
         """Take the next batch. Some of its points may be out already, or have their values."""
         self._scored: dict[int, Evaluated] = {}
         self._row_of: dict[int, int] = {}
+        self.is_held = False
         self._extras: list[tuple[np.ndarray, Array | None]] = []
         self._points, self._keys = self.host.points()
         self._unsuggested = range(len(self._points))
         if not (self._spare or self._out):
             return
-        # A journal may hold many generations, in their order.
-        spare, self._spare = self._spare, []
-        for index, evaluated in enumerate(spare):
-            if not self._unsuggested:
-                self._spare += spare[index:]
-                break
-            if (row := self._claim_row(evaluated.points[0])) is None:
-                self._spare.append(evaluated)
-            else:
-                self._scored[row] = evaluated
+        self._spare = self._unclaimed(self._spare)
         for number, trial in self._out.items() if self.host.avoids_repeats else ():
             if (row := self._claim_row(trial.search_point)) is not None:
                 self._row_of[number] = row
+
+    def _unclaimed(self, arrived: list[Evaluated]) -> list[Evaluated]:
+        """Give the batch's points the values that they have already, and return the others."""
+        others: list[Evaluated] = []
+        for index, evaluated in enumerate(arrived):
+            if not self._unsuggested:  # A journal may hold many generations, in their order.
+                return others + arrived[index:]
+            if (row := self._claim_row(evaluated.points[0])) is None:
+                others.append(evaluated)
+            else:
+                self._scored[row] = evaluated
+        return others
 
     def _claim_row(self, point: np.ndarray) -> int | None:
         self._unsuggested = rows = list(self._unsuggested)
@@ -236,43 +282,56 @@ class TrialQueue:
         distances = np.where(matches, np.abs(self._points[rows] - point).sum(axis=1), np.inf)
         return rows.pop(int(np.argmin(distances))) if matches.any() else None
 
-    def _close_batches(self) -> None:
-        while self.host.request is not None:
-            missing = len(self._points) - len(self._scored)
-            enough = missing if self.host.request.takes_any_points else max(missing, _PATIENCE)
-            if missing and len(self._spare) < enough:
-                return
-            for row in self._missing_rows():
-                self._scored[row] = self._spare.pop(0)
-            self._give(joined([self._scored[row] for row in range(len(self._points))]))
+    def _place_added(self) -> None:
+        """Put the best added points in place of the last that nobody has been given, but of x0."""
+        is_first = isinstance(self._start, Setup) and not (self.host.iterations or self._given)
+        first = len(self._start.x0) if is_first and self._start.x0 is not None else 0  # type: ignore[union-attr]
+        if first or len(self._added) < len(self._unsuggested):
+            self._added = self._unclaimed(self._added)
+        self._unsuggested = rows = list(self._unsuggested)
+        while self._added and rows and rows[-1] >= first:
+            self._scored[rows.pop()] = self._added.pop(0)
+
+    @property
+    def _keeps_front(self) -> bool:
+        """Then a point that is merely counted would be lost, although it may be a trade-off."""
+        return self._search.problem.n_objectives != 1
 
     def _give(self, evaluated: Evaluated | None) -> None:
         assert evaluated is not None
         assert self.host.request is not None
         before, took_any_points = self.host.iterations, self.host.request.takes_any_points
-        self.host.answer(evaluated.scores, evaluated.points)
-        self._given = [*self._given, evaluated] if self.host.iterations == before else []
+        self.host.answer(evaluated)
+        self._given.append(evaluated)
+        while self._given and self.host.iterations != before:
+            self._log.add(self._given.pop(0))
         if not before and evaluated.points.dtype == np.float32 and (run := self.host.run):
             self.first_values = np.asarray(run.state.members.scores)
         self._open_batch()
         is_between_iterations = not self._given and not self._scored and not self.done
-        if is_between_iterations and self._spare and not took_any_points:
+        if is_between_iterations and self._spare and not (took_any_points or self._keeps_front):
             # These only kept the workers busy, and would mislead the method.
-            self.host.charge(joined(self._spare))  # type: ignore[arg-type]
-            self._spare = []
-            self._open_batch()
+            spare, self._spare = self._spare, []
+            self._charge(spare)
+
+    def _charge(self, rows: list[Evaluated]) -> None:
+        """Between two iterations, count points that the method does not get."""
+        evaluated = joined(rows)
+        assert evaluated is not None
+        self.host.charge(evaluated)
+        self._log.add(evaluated)
+        self._open_batch()
 
     def _extra(self) -> tuple[np.ndarray, Array | None] | None:
         """A point beyond the batch. In a discrete space it differs from all that are taken."""
-        taken: Sequence[np.ndarray] = ()
+        taken = awaited = [trial.search_point for trial in self._out.values()]
         if self.host.avoids_repeats:
-            taken = [trial.search_point for trial in self._out.values()]
-            taken += [evaluated.points[0] for evaluated in (*self._spare, *self._scored.values())]
+            arrived = (*self._spare, *self._scored.values(), *self._added)
+            taken = [*awaited, *(evaluated.points[0] for evaluated in arrived)]
         for attempt in range(_ATTEMPTS_AT_A_NEW_POINT):
             if not self._extras:
-                self._extras = self.host.other_points(
-                    self._suggested + (attempt << 20), attempt > 0
-                )
+                number = self._suggested + (attempt << 20)
+                self._extras = self.host.other_points(number, attempt > 0, awaited)
             while self._extras:
                 point, key = self._extras.pop()
                 if not self.host.avoids_repeats or not (
@@ -280,6 +339,12 @@ class TrialQueue:
                 ):
                     return point, key
         return None
+
+
+def _rank(row: Evaluated) -> tuple[float, ...]:
+    value, violation, _ = row.scores
+    keys = [0 if violation is None else violation[0], value.max()]
+    return (np.inf, np.inf) if np.isnan(keys).any() else tuple(keys)
 
 
 def _blank(shapes: State, search: Search, setup: Setup, arrived: Evaluated | None) -> State:
@@ -293,7 +358,7 @@ def _blank(shapes: State, search: Search, setup: Setup, arrived: Evaluated | Non
             np.nan,
         )
     if arrived is not None:
-        points, (value, violation, _) = arrived.take(slice(state.rows))
+        points, (value, violation, _), _ = arrived.take(slice(state.rows))
         members.x[: len(points)] = points
         members.scores[: len(points)] = value = value.reshape(len(points), -1)
         members.value[: len(points)] = value.max(axis=1)

@@ -10,6 +10,7 @@ from jaxde.algorithms.mixed import MixedSHADE
 from jaxde.algorithms.plan import Context, Optimizer, Plan
 from jaxde.operators.discrete import moves_for
 from jaxde.plans.recipes.sizes import rounded
+from jaxde.plans.recipes.tiny import suits_model, tiny_plan
 from jaxde.plans.restart import Restart
 
 # The largest population: L-SHADE's own per variable, a floor for few variables, and a cap.
@@ -28,7 +29,8 @@ def is_mixed(problem: Problem) -> bool:
 
 def mixed_plan(context: Context, derivatives: bool) -> Plan:
     """The plan for this problem and budget. It uses no derivatives."""
-    return mixed_recipe(context.problem, context.max_evals).plan(context)
+    population = mixed_recipe(context.problem, context.max_evals).plan(context)
+    return tiny_plan(context, population) if suits_model(context) else population
 
 
 def mixed_recipe(problem: Problem, max_evals: int) -> Optimizer:
