@@ -134,11 +134,16 @@ def _widened_equation(eqn: JaxprEqn) -> JaxprEqn:
         for atoms in (eqn.invars, eqn.outvars)
     )
 
-    @jax.jit
+    @jax.custom_jvp
     def call(*arrays: Array) -> list[Array]:
         return from_trace(params["callback"], shapes, *arrays, vmap_method=params["vmap_method"])
 
-    (replacement,) = jax.make_jaxpr(call)(*given).eqns
+    @call.defjvp
+    def refuse(*_: Any) -> Any:
+        # The numbers travel as integers, so JAX would take their derivatives to be 0.
+        raise ValueError("A pure_callback has no derivative, unless jax.custom_jvp gives it one.")
+
+    (replacement,) = jax.make_jaxpr(jax.jit(call))(*given).eqns
     return replacement.replace(invars=eqn.invars, outvars=eqn.outvars)
 
 

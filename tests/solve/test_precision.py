@@ -216,6 +216,8 @@ ruled.defjvp(lambda x, dx: (ruled(*x), 2 * (x[0] - 1) @ dx[0]))
 for f in declared(None), declared(np.float32), declared(float, "expand_dims"), looped, ruled:
     result = jaxde.minimize(f, [(-5, 5)] * 2, algorithm=jaxde.DE(20, F=0.7), max_evals=3000)
     print(result.x.dtype, np.abs(result.x - 1.0 - 1e-9).max() < (1e-11 if f is not ruled else 1e-6))
+# A callback has no derivative, so the local search must take differences.
+print(jaxde.minimize(declared(None), [(-5, 5)] * 2, algorithm=jaxde.Newton()).fun < 1e-12)
 """
     lines = run_python(code, JAX_ENABLE_X64="0").splitlines()
-    assert lines == ["float64 True"] * 4 + ["float32 True"]
+    assert lines == ["float64 True"] * 4 + ["float32 True", "True"]
