@@ -178,6 +178,8 @@ class PacedCMAES(CMAES):
 
 class _PacedStrategy(Strategy):
     def _step(self, state: State, evaluate: Evaluator) -> State:
+        if not self.restarting:
+            return super()._step(state, evaluate)
         # Under noise, a lucky value stays the best for long while the mean makes progress.
         moved_at = jnp.where(evaluate.is_noisy, state.nit, state.convergence.moved_at)
         convergence = state.convergence.replace(moved_at=moved_at)

@@ -29,7 +29,8 @@ _TURN_SHARE, _TURN_PER_DIM = 0.05, (3, 40)
 # A turn that gains less than this power of the precision, times the best value, has gained nothing.
 _NOTHING_POWER = 0.7
 
-_TURNS = {"strategy's turn": STRATEGY, "coordinates' turn": COORDINATES, "local turn": LOCAL}
+# The stages that count as a turn of each method.
+_TURNS = ("strategy's turn",), ("local turn", "local again"), ("coordinates' turn",)
 
 
 class Gains(NamedTuple):
@@ -82,17 +83,17 @@ class Turns(Rounds):
 
     def transitions(self) -> Sequence[Transition]:
         first = "strategy", "strategy anew", "in finite region"
-        local, turns = ("local turn", "local again"), (*_TURNS, "local again")
+        turns = tuple(name for names in _TURNS for name in names)
+        before_a_turn = "first coordinates", "local", *turns
         return [
             *self.opening(),
             (first, True, "first coordinates"),
             ("restart", True, "local"),
             (turns, _have_all_stalled, "restart"),
-            (local, functools.partial(_leads, LOCAL), "local again"),
-            *(
-                (("first coordinates", "local", *turns), functools.partial(_leads, method), name)
-                for name, method in _TURNS.items()
-            ),
+            (_TURNS[LOCAL], functools.partial(_leads, LOCAL), "local again"),
+            (before_a_turn, functools.partial(_leads, STRATEGY), "strategy's turn"),
+            (before_a_turn, functools.partial(_leads, COORDINATES), "coordinates' turn"),
+            (before_a_turn, True, "local turn"),
         ]
 
     def first_notes(self, start: Start, first: Outcome) -> Notes:
@@ -105,10 +106,7 @@ class Turns(Rounds):
         nothing = float(jnp.finfo(value.dtype).eps) ** _NOTHING_POWER * jnp.abs(value)
         gain = jnp.where(before - value > nothing, jnp.nan_to_num(before - value), 0)
         rate = gain / jnp.maximum(run.nfev - nfev, 1).astype(value.dtype)
-        names = {method: [name] for name, method in _TURNS.items()} | {
-            LOCAL: ["local turn", "local again"]
-        }
-        is_own = jnp.stack([run.is_in(*names[method]) for method in range(len(names))])
+        is_own = jnp.stack([run.is_in(*names) for names in _TURNS])
         # After any other stage, each method gets a turn to show what it gains.
         rates = jnp.where(is_own, rate, jnp.where(is_own.any(), rates, jnp.inf))
         return super().noted(run)._replace(gains=Gains(rates, value, run.nfev))

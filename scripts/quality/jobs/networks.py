@@ -41,7 +41,7 @@ def default(task: str, weights: Weights, seed: int) -> Weights:
 def peer(
     task: str, method: type, sigma: float, rate: float, weights: Weights, seed: int
 ) -> Weights:
-    """All members of a generation share their episode, which suits these methods best."""
+    """All members of a generation share their episode, as the default's do."""
     loss, _, budget = TASKS[task]
     options = {} if method is Sep_CMA_ES else {"optimizer": optax.adam(rate)}
     options |= {"std_schedule": lambda step: sigma} if method is Open_ES else {}
