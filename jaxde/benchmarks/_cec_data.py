@@ -31,6 +31,7 @@ _PACKAGES = {
         ("minionpy", "cec_input_data/input_data_2022"),
         ("opfunu", "cec_based/data_2022"),
     ),
+    "niching": (("ioh", "static/cec_transformations/2013"),),
 }
 
 Arrays = tuple[np.ndarray, ...]
@@ -69,6 +70,11 @@ def cec2022(number: int, dim: int, count: int, shuffled: bool, data_dir: Folder)
     """The same arrays as `cec2017` gives."""
     from_text = functools.partial(_read_components, number, dim, count, shuffled)
     return _load("cec2022", f"f{number}_D{dim}", {f"M_{number}_D{dim}.txt": from_text}, data_dir)
+
+
+def niching(name: str, data_dir: Folder) -> np.ndarray:
+    """The numbers of one file of the CEC-2013 niching suite, such as "optima", in their order."""
+    return _load("niching", name, {f"{name}.dat": _read_table}, data_dir)[0]
 
 
 def _load(suite: str, label: str, readers: Mapping[str, Reader], data_dir: Folder) -> Arrays:

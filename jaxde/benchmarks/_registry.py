@@ -2,7 +2,9 @@
 
 from collections.abc import Sequence
 
+import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxde._core import checks as check
 from jaxde._problem.problem import Problem
@@ -16,6 +18,7 @@ from jaxde.benchmarks import (
     _classic,
     _code,
     _dtlz,
+    _niching,
     _sade,
     _zdt,
 )
@@ -29,6 +32,7 @@ _SUITES: dict[str, Suite] = {
     "cec2008": _cec2008.SUITE,
     "cec2017": _cec2017.SUITE,
     "cec2022": _cec2022.SUITE,
+    "niching": _niching.SUITE,
     "code": _code.SUITE,
     "sade": _sade.SUITE,
     "zdt": _zdt.SUITE,
@@ -155,6 +159,40 @@ def pareto_front(name: str, points: int = 1000, *, n_objectives: int | None = No
     if n_objectives is not None:
         n_objectives = check.count("n_objectives", n_objectives)
     return front(entry, n_objectives, check.count("points", points, 2))
+
+
+def peak_ratio(
+    name: str, points: ArrayLike, accuracy: float = 1e-5, *, data_dir: Folder = None
+) -> float:
+    """Compute the share of a niching problem's global optima that are among some points.
+
+    A point counts if its value is within `accuracy` of the optimum, and no better point that counts
+    lies within the problem's official radius.
+
+    Args:
+        name: A problem of the CEC-2013 niching suite, such as "niching/f4".
+        points: One point per row, such as `found.x[found.mask]` from `jaxde.minima`.
+        accuracy: The largest error of a value. The competition averages over 1e-1 to 1e-5.
+        data_dir: A folder of the official data files, as for `get`.
+
+    Returns:
+        A number from 0 to 1.
+
+    Example:
+        >>> peak_ratio("niching/f2", [[0.1], [0.1001], [0.5], [0.6]])
+        0.4
+    """
+    entry = _find(name)
+    if entry.suite != "niching":
+        raise ValueError(f"Only the niching suite has a peak ratio, and {entry.name} is not in it.")
+    problem, x = get(name, data_dir=data_dir), np.asarray(points, float)
+    if x.ndim != 2 or x.shape[1] != problem.dim:
+        raise ValueError(f"points must have shape (n, {problem.dim}), not {x.shape}.")
+    is_inside = ((problem.bounds.lower <= x) & (x <= problem.bounds.upper)).all(axis=1)
+    with jax.enable_x64(True):
+        errors = np.asarray(problem(x)) - problem.optimum if len(x) else np.zeros(0)
+    errors, accuracy = np.where(is_inside, errors, np.inf), check.number("accuracy", accuracy, 0)
+    return _niching.peak_ratio(_niching.ROWS[entry.number - 1], x, errors, accuracy)
 
 
 def _find(name: str) -> Entry:

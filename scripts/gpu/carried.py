@@ -27,7 +27,7 @@ def prepare() -> None:
         sys.exit(f'Preparing needs `pip install ".[test]"`: {error.__cause__ or error}')
     FOLDER.mkdir(parents=True, exist_ok=True)
     np.savez_compressed(REFERENCES, **references)
-    for suite in ("cec2005", "cec2008", "cec2017", "cec2022"):
+    for suite in ("cec2005", "cec2008", "cec2017", "cec2022", "niching"):
         source = next(filter(Path.is_dir, _cec_data.package_folders(suite)))
         code = shutil.ignore_patterns("*.py", "__pycache__")
         shutil.copytree(source, CEC_DATA / suite, ignore=code, dirs_exist_ok=True)

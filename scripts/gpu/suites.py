@@ -41,6 +41,7 @@ def sample(entry: benchmarks.Entry) -> tuple[jaxde.Problem, np.ndarray]:
 def oracle(entry: benchmarks.Entry, dim: int) -> Callable[[np.ndarray], object]:
     """The same function from one of the packages of the `test` extra."""
     import cocoex
+    import ioh
     import minionpy
     import pygmo
     from optproblems import cec2005
@@ -62,6 +63,9 @@ def oracle(entry: benchmarks.Entry, dim: int) -> Callable[[np.ndarray], object]:
         case "cec2017" | "cec2022":
             function = getattr(minionpy, f"{entry.suite.upper()}Functions")(number, dim)
             return lambda x: function([x.tolist()])[0]
+        case "niching":
+            function = ioh.get_problem(1100 + number, 1, dim, ioh.ProblemClass.CEC2013)
+            return lambda x: -function(x)
     return get_problem(entry.name.replace("/", "")).evaluate
 
 

@@ -16,14 +16,14 @@ from jaxde import benchmarks
 def test_the_catalog_lists_every_function():
     counts = collections.Counter(entry.suite for entry in benchmarks.catalog())
     assert counts == {
-        **{"classic": 34, "bbob": 24, "code": 24, "sade": 14, "zdt": 6, "dtlz": 7},
+        **{"classic": 34, "bbob": 24, "code": 24, "sade": 14, "zdt": 6, "dtlz": 7, "niching": 20},
         **{"cec2005": 25, "cec2006": 24, "cec2008": 7, "cec2017": 30, "cec2022": 12},
     }
 
 
 def test_problems_are_as_the_catalog_describes_them():
     for entry in benchmarks.catalog():
-        dim = 10 if "composition" in entry.traits else None
+        dim = 10 if "composition" in entry.traits and 10 in entry.dims else None
         problem = benchmarks.get(entry.name, dim)
         assert (problem.name, problem.traits) == (entry.name, entry.traits)
         assert problem.dim == (dim or entry.default_dim)
