@@ -5,6 +5,7 @@ from jaxde.solve.engines import batch_size_for
 from jaxde.solve.fit import Fit
 from jaxde.solve.front import Front
 from jaxde.solve.least_squares import least_squares
+from jaxde.solve.minima import Minima, minima
 from jaxde.solve.minimize import maximize, minimize
 from jaxde.solve.pareto import pareto
 from jaxde.solve.result import History, Result
@@ -17,6 +18,7 @@ __all__ = [
     "Fit",
     "Front",
     "History",
+    "Minima",
     "Result",
     "Status",
     "Trial",
@@ -24,6 +26,7 @@ __all__ = [
     "least_squares",
     "load_state",
     "maximize",
+    "minima",
     "minimize",
     "pareto",
     "save_state",

@@ -1,0 +1,1 @@
+"""Many local searches side by side, which collect the distinct minima."""
