@@ -9,6 +9,7 @@ from jaxde.analysis.fronts import hypervolume, igd_plus, plot_front
 from jaxde.analysis.iohprofiler import export_iohprofiler
 from jaxde.analysis.landscape import plot_landscape
 from jaxde.analysis.metrics import bootstrap, summarize
+from jaxde.analysis.minima import plot_minima
 from jaxde.analysis.plots import (
     plot_boxes,
     plot_convergence,
@@ -38,6 +39,7 @@ __all__ = [
     "plot_front",
     "plot_heatmap",
     "plot_landscape",
+    "plot_minima",
     "posthoc",
     "read_csv",
     "results_table",
