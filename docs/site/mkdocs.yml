@@ -79,6 +79,10 @@ nav:
           - problems.md
           - constraints.md
           - simulators.md
+          - tuning.md
+          - large.md
+          - fitting.md
+          - minima.md
           - pareto.md
           - gradients.md
           - scipy.md
