@@ -218,7 +218,11 @@ class AskTell:
         """
         scores = self._scores(("value", value), ("violation", violation), ())
         with self._searching(), uninterrupted():
-            point = self._space.located("x", self.problem.bounds.layout.point("x", x)[None])
+            layout, whole = self.problem.bounds.layout, self.problem.integrality
+            flat = layout.point("x", x)
+            point = self._space.located("x", flat[None])
+            if whole is not None and np.any(broken := whole & (flat != np.round(flat))):
+                raise ValueError(f"{layout.describe(int(broken.argmax()))} must be a whole number.")
             point = np.asarray(self._space.box.clip(point.astype(self._space.dtype)))
             self._queue.add(Evaluated(point, scores))
 

@@ -44,7 +44,8 @@ class History(Node):
 class Result(Node):
     """The outcome of a run. With `runs=`, every field gains a leading axis.
 
-    The best point is `x`, and `status` and `message` say why the run stopped.
+    The best point is `x`, and `status` and `message` say why the run stopped. A run of a host
+    objective also has its `trials()`, and counts its failures in `nfail`.
 
     Attributes:
         fun: The best value, including the problem's `bias`. If the default has searched a

@@ -97,6 +97,11 @@ def test_a_bad_point_is_named_and_changes_nothing(x, value, message):
     assert len(run.ask()["rate"]) == 8
 
 
+def test_an_added_value_is_not_given_to_a_rounded_point():
+    with pytest.raises(ValueError, match=r"x\[1\] must be a whole number"):
+        AskTell(BOX, algorithm=DE, integrality=[False, True]).add([0.5, 0.5], 0)
+
+
 def test_failures_and_the_table_outlast_a_checkpoint(tmp_path):
     calls = []
 
@@ -187,6 +192,7 @@ def test_ask_and_tell_gives_the_front_that_pareto_does():
     assert run.result.nfail == front.nfail == front.trials()["fun[1]"].isna().sum() > 0
 
 
+@pytest.mark.slow
 def test_the_front_holds_every_value_that_has_come_in():
     run, seen = AskTell(BOX, algorithm=jaxde.GDE3(30), max_evals=45, n_objectives=2), [[0, 8]]
     run.add([1, 1], (0, 8))
