@@ -19,7 +19,7 @@ from scipy import stats
 
 import jaxde
 
-sys.path.insert(0, str(Path(__file__).parents[1] / "compare_optimizers"))
+sys.path.insert(0, str(Path(__file__).parent / "optimizers"))
 import nist
 
 # Lanczos1 has no noise, so its certified sum of 1e-25 is only the rounding of its data.

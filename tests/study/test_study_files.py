@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from jaxde.study import Study, StudyError
 from jaxde.study._cells import build_cells
 from tests.study.common import FILE, ROOT, save
+from tests.support import run_python
 
 MODULE = """
 import jax.numpy as jnp
@@ -187,3 +188,11 @@ def test_the_demo_compares_the_papers_methods():
     study = Study.from_file(ROOT / "scripts" / "demo.toml")
     assert list(study.algorithms) == ["DE", "CIDE", "AR-DE", "ODE", "CentroidODE", "CenterDE"]
     assert study.plan().runs == 30 * 6 * 3
+
+
+@pytest.mark.slow
+def test_the_comparisons_with_other_libraries_are_valid_studies():
+    # In a process of their own, since they import modules by short names.
+    paths = sorted(map(str, (ROOT / "scripts" / "quality").rglob("*.toml")))
+    code = f"import jaxde\nfor path in {paths}: print(jaxde.Study.from_file(path).runs)"
+    assert len(run_python(code).split()) == len(paths) > 5

@@ -36,7 +36,7 @@ def mixed_plan(context: Context, derivatives: bool) -> Plan:
 def mixed_recipe(problem: Problem, max_evals: int) -> Optimizer:
     """Restarts of `MixedSHADE`, whose population starts near the square root of the budget.
 
-    It shrinks to a quarter. scripts/compare_mixed.py measures it.
+    It shrinks to a quarter. scripts/quality/mixed.py measures it.
     """
     layout = problem.bounds.layout
     choices = 0 if layout.option_columns is None else len(layout.option_columns)
