@@ -1,8 +1,8 @@
 """The scheduler, which turns a table of stages and transitions into the phases of one run.
 
-Each method keeps a `State` of its own, with its own budget, generation count and best point, so it
-runs exactly as it would alone. The outer state adds up their evaluations, keeps the overall best
-point, and shows the members of the method that is at work.
+Each method keeps a `State` of its own, with its own budget, generation count and best point. The
+outer state adds up their evaluations, keeps the overall best point, and shows the members of the
+method that is at work.
 """
 
 import abc
