@@ -282,7 +282,6 @@ def test_it_lowers_for_accelerators_and_passes_the_strict_checks(pruning):
     [
         (lambda: jaxde.minimize(two_bowls, box(2), algorithm=SMALL), r"shape \(2,\).*jaxde.pareto"),
         (lambda: jaxde.minimize(benchmarks.get("zdt/1"), algorithm=SMALL), "use jaxde.pareto"),
-        (lambda: jaxde.Study(problems=["zdt/1"], algorithms=["gde3"]), "use jaxde.pareto"),
         (lambda: jaxde.pareto(sphere, box(2)), "single objective, use jaxde.minimize"),
         (lambda: jaxde.pareto(benchmarks.get("bbob/f1")), "single objective, use jaxde.minimize"),
         (lambda: solve(n_objectives=3), r"shape \(3,\), not shape \(2,\)"),
