@@ -53,10 +53,15 @@ _RULES = {
 _MOST_ROOM, _CLOSE = 0.4, 0.05
 # A nearby start is the best of up to this many generations, in which this share is random steps.
 _MOST_SCOUTING, _RANDOM_SHARE = 16, 0.3
+# As a share of the box's sides.
 _LEAST_STEP_AROUND = 0.003
 # For this many generations per variable, a far search is kept away from the best minima.
 _REPULSION = 3
-_MOST_WALKS, _MANY_MINIMA, _LEAST_PEERS = 3, 30, 4
+# With this many known minima, starts that look for shallow or close ones are half as likely.
+_MANY_MINIMA = 30
+# Steps between equally good minima are drawn from at least this many of the best.
+_LEAST_PEERS = 4
+_MOST_WALKS = 3
 
 
 def started_at(point: Members, start: Start) -> Search:
@@ -92,9 +97,8 @@ def restarted(
     is_anywhere = chance > 1 - thoroughness * min(0.3, 0.6 / dim)
     nearby = jnp.where(rng.bernoulli(0.15 * thoroughness), Start.AROUND, Start.NEARBY)
     start = jnp.where(is_nearby, nearby, jnp.where(is_anywhere, Start.ANYWHERE, Start.FAR))
-    generations = jnp.where(
-        start == Start.NEARBY, _MOST_SCOUTING ** rng.uniform((), jnp.float32), 1
-    )
+    drawn = _MOST_SCOUTING ** rng.uniform((), jnp.float32)
+    generations = jnp.where(start == Start.NEARBY, drawn, 1)
     # Equally good minima may have a spacing of their own.
     ceiling = jnp.maximum(minimum.value + LEAD * scale, values[min(_LEAST_PEERS, len(values)) - 1])
     return search.doing(Task.SCOUT).replace(
@@ -121,9 +125,8 @@ def candidates(
     lengths, regular = distance(*ends, box), search.landmark[None] + ends[0] - ends[1]
     is_spaced = (search.start == Start.NEARBY) & (known > 1)
     lengths = jnp.where(is_spaced, lengths, _LEAST_STEP_AROUND ** rng.uniform((), box.dtype))
-    random = search.landmark[None] + lengths[:, None] * sides(box)[None] * z / math.sqrt(
-        2 * box.dim
-    )
+    steps = lengths[:, None] * sides(box)[None] * z / math.sqrt(2 * box.dim)
+    random = search.landmark[None] + steps
     is_new = distance(regular[:, None], near.members.x[None], box).min(axis=1) > lengths / 10
     is_regular = is_spaced & is_new & (row_numbers(size) >= round(_RANDOM_SHARE * size))
     points = jnp.where(is_regular[:, None], regular, random)

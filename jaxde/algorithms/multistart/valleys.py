@@ -15,7 +15,7 @@ from jaxde.algorithms.multistart.search import Search, Task, distance, is_sound
 
 # A search that ends with a longer or a wider distribution than this may lie in a valley.
 _AXIS_RATIO, _DEVIATION = 10, 1e-3
-# There, a search ends before it has learned so long a shape.
+# In float32, a search ends before it has learned so long a shape.
 _AXIS_RATIO_IN_FLOAT32 = 3
 _MOST_FIRST_STEP = 0.01
 # The generations that a walk gets to begin with, and those that it gets for the whole way.
