@@ -3,6 +3,7 @@
     python scripts/quality/jobs noise | large | wide
 
 It prints the chance that a run of the default ends better than a peer's, where a tie counts half.
+A study cannot make these runs, because it scores neither a true error under noise nor rounds.
 Each run's error is kept in a folder. Delete the default's part of it after changing jaxde.
 """
 
@@ -14,7 +15,8 @@ from pathlib import Path
 import jax
 import numpy as np
 import pandas as pd
-from scipy.stats import mannwhitneyu
+
+from jaxde import analysis
 
 SOLVED = 1e-8
 
@@ -25,7 +27,7 @@ def errors(folder: Path, solver: Callable[..., float], cell: dict, runs: int) ->
     for run, path in enumerate(paths):
         if not path.exists():
             path.write_text(repr(float(solver(**cell, seed=100 * run + cell["number"]))))
-    return [max(float(path.read_text()), SOLVED) for path in paths]
+    return [float(path.read_text()) for path in paths]
 
 
 def main() -> None:
@@ -37,17 +39,18 @@ def main() -> None:
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     job, folder = importlib.import_module(options.job), options.folder / options.job
-    cells, rows = pd.DataFrame(job.CELLS).query(options.where), []
-    for cell in cells.to_dict("records"):
-        own = errors(folder / "default", job.default, cell, options.runs)
-        for name, peer in job.PEERS.items():
-            other = errors(folder / name, peer, cell, options.runs)
-            chance = mannwhitneyu(other, own).statistic / options.runs**2
-            rows.append(cell | {"peer": name, "chance": chance})
-    table = pd.DataFrame(rows)
+    cells = pd.DataFrame(job.CELLS).query(options.where).rename(index=str)
+    runs = [
+        {"problem": problem, "dim": cell["dim"], "algorithm": name, "run": run, "error": error}
+        for problem, cell in cells.to_dict("index").items()
+        for name, solver in ({"default": job.default} | job.PEERS).items()
+        for run, error in enumerate(errors(folder / name, solver, cell, options.runs))
+    ]
+    table = analysis.compare(pd.DataFrame(runs), "default", target_error=SOLVED)
+    table = table.join(cells.drop(columns="dim"), on="problem").assign(chance=1 - table.a12)
     table["functions"] = np.where(table.number % 2, "odd, tuned on", "even")
     for groups in (["dim"], *(["dim", each] for each in ("functions", "kind") if each in table)):
-        print(table.pivot_table("chance", groups, "peer").round(2), end="\n\n")
+        print(table.pivot_table("chance", groups, "algorithm").round(2), end="\n\n")
 
 
 if __name__ == "__main__":
