@@ -41,7 +41,7 @@ class State(Node):
         njev: The number of gradients and Jacobians, or None if the method uses no derivatives.
         nhev: The number of Hessians, or None if the method uses no derivatives.
         reported: Values that `AskTell` has been given beyond the last whole generation.
-        known: The discrete points at which a host objective has been called, with their values.
+        known: The points at which a host objective has been called, with their values.
         belief: What fresh evaluations have shown, if the default searches a noisy objective.
         planned_evals: The budget for which `Auto`, `Restart` or `Chain` chose its array sizes.
     """

@@ -36,9 +36,9 @@ from jaxde.solve.trials import Trial, TrialQueue
 class AskTell:
     """A run whose evaluations you make yourself.
 
-    `ask` and `tell` work on whole generations, and give the result that `minimize` would. With
-    `suggest` and `report`, any number of points may be out at once, and may come back in any order
-    or never. `add` takes points that were evaluated elsewhere.
+    `ask` and `tell` work on whole generations. Without constraints, they give the result that
+    `minimize` would. With `suggest` and `report`, any number of points may be out at once, and may
+    come back in any order or never. `add` takes points that were evaluated elsewhere.
 
     Args:
         bounds: One (min, max) pair per variable, or any other form that `minimize` takes.

@@ -49,7 +49,7 @@ class Runs(Node):
         planned_evals: What the states are to remember of their plan.
         batch_size: How many runs may go side by side.
         reported: The values that a lone host run has had beyond its last whole iteration.
-        known: The discrete points that it has evaluated.
+        known: The points that it has evaluated.
         data_is_cut: Whether float32 loses digits of the problem's data that matter.
     """
 
