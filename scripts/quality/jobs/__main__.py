@@ -46,7 +46,7 @@ def main() -> None:
         for name, solver in ({"default": job.default} | job.PEERS).items()
         for run, error in enumerate(errors(folder / name, solver, cell, options.runs))
     ]
-    table = analysis.compare(pd.DataFrame(runs), "default", target_error=SOLVED)
+    table = analysis.compare(pd.DataFrame(runs), "default", target_error=SOLVED, digits=6)
     table = table.join(cells.drop(columns="dim"), on="problem").assign(chance=1 - table.a12)
     table["functions"] = np.where(table.number % 2, "odd, tuned on", "even")
     for groups in (["dim"], *(["dim", each] for each in ("functions", "kind") if each in table)):
