@@ -39,8 +39,8 @@ class Memory(NamedTuple):
 class LMMAES(EvolutionStrategy):
     """The limited-memory matrix adaptation evolution strategy, for thousands of coupled variables.
 
-    It keeps M = 4 + 3 ln D directions v_j, so a point costs O(D log D). A standard normal z
-    becomes the step d by d <- (1 - a_j) d + a_j v_j (v_j . d) for each j in turn, where
+    It keeps 4 + 3 ln D directions v_j, or at most D / 2, so a point costs O(D log D). A standard
+    normal z becomes the step d by d <- (1 - a_j) d + a_j v_j (v_j . d) for each j in turn, where
     a_j = 1 / (1.5^j D). With the weighted means d_w and z_w of the better half of N samples,
 
         m <- m + sigma d_w
@@ -79,7 +79,9 @@ class LMMAES(EvolutionStrategy):
         return self.pop_size or _usual_size(dim)
 
     def distribution_at(self, mean: Float[Array, " dim"], start: Start, box: Box) -> Memory:
-        directions = jnp.zeros((_usual_size(box.dim), box.dim), box.dtype)
+        # In few variables, many directions would be alike, and their product would explode.
+        count = min(_usual_size(box.dim), max(box.dim // 2, 1))
+        directions = jnp.zeros((count, box.dim), box.dtype)
         sigma = jnp.asarray(self.sigma, box.dtype)
         return Memory(unfold(mean[None], box)[0], sigma, directions[0], directions)
 

@@ -164,7 +164,8 @@ def test_the_default_needs_only_the_summed_violation():
     run = jaxde.AskTell(box(2), algorithm=Auto(), constrained=True, max_evals=20_000, target=-1.999)
     while not run.done:
         points = run.ask()
-        assert len(points) > 2
+        # Only a look for noise asks for a lone point, so there is no local search.
+        assert len(points) > 2 or (points == run.result.x).all()
         run.tell(points.sum(axis=1), np.maximum(np.abs(circle(points.T)) - 1e-4, 0))
     assert run.result.success
     np.testing.assert_allclose(run.result.x, -1, atol=0.05)

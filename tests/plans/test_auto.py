@@ -108,7 +108,7 @@ def test_a_python_function_gains_from_a_good_x0_and_loses_at_most_a_tenth_to_a_p
 
     # From here the local search would take about 900 evaluations.
     solve(-4.0, max_evals=3000, callback=note)
-    assert spent[-2] == 300
+    assert spent[-2] == 300 + 1  # One evaluation has looked for noise meanwhile.
 
 
 def test_states_of_b02db3b_open_in_their_stage_and_go_on():
