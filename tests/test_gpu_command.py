@@ -67,6 +67,7 @@ def test_the_command_fails_without_a_gpu_and_after_a_failed_case(tmp_path):
     assert {path.name for path in tmp_path.iterdir()} == {"log.txt", "report.md", "results.jsonl"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("check", "message"),
     [

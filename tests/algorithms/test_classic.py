@@ -29,6 +29,7 @@ def theirs(method, budget, **options):
     return [method(rng, shifted_sphere, DIM, -5, 5, SIZE, budget, **options) for _ in range(RUNS)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [

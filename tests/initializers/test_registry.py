@@ -68,6 +68,7 @@ def test_no_point_leaves_the_box_whatever_its_scale_and_nans(name, lower, width,
     assert not np.any(state.best.value == -np.inf)
 
 
+@pytest.mark.slow
 @every
 def test_values_belong_to_their_points_and_are_paid_for(name):
     state = starts(name)

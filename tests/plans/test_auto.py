@@ -47,6 +47,7 @@ def solve(kind, scale=1.0, offset=0.0, **options):
     return jaxde.minimize(landscape, box(DIM), args=(np.int32(kind), scale, offset), **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [SMOOTH, KINKED, STEPS, NAN_SLOPE, RUGGED])
 def test_it_solves_each_kind_of_objective_and_spends_the_budget(kind):
     result = solve(kind)

@@ -56,6 +56,7 @@ def test_weak_noise_costs_no_precision():
     assert np.median(bowl(solve(1e-9, runs=5).x)) < 1 + 1e-7
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("max_evals", [1, 5, 30, 100])
 def test_a_tiny_budget_is_spent_exactly(max_evals):
     calls = []
@@ -86,6 +87,7 @@ def test_only_fresh_evaluations_reach_a_target():
     assert (above.nfev < 500).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("workers", [0, 40])
 def test_ask_and_tell_reports_the_mean_of_what_it_was_told_there(workers):
     run = jaxde.AskTell(BOUNDS, stochastic=True, max_evals=500, target=0.01)
@@ -179,6 +181,7 @@ def test_a_python_function_that_does_not_declare_its_noise_is_found_out():
     assert abs(result.fun - bowl(result.x)) < 4 * result.fun_stderr < 2
 
 
+@pytest.mark.slow
 def test_an_exact_python_function_is_seldom_asked_twice_and_keeps_its_best_value():
     points = []
 

@@ -140,6 +140,7 @@ def test_other_shapes_than_the_example_never_meet_old_constants(make, c, size):
     close(call(traced_function(make(c), X), X[:size]), make(c)(X[:size]))
 
 
+@pytest.mark.slow
 def test_a_batched_noisy_objective_of_named_variables_in_chunks():
     def problem(c):
         def f(x, keys, name):

@@ -151,6 +151,7 @@ def test_a_failed_save_keeps_the_old_file(tmp_path, monkeypatch):
     assert list(tmp_path.iterdir()) == [path]
 
 
+@pytest.mark.slow
 def test_polishing_finishes_rosenbrock_within_the_budget():
     def rosenbrock(x):
         return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (x[:-1] - 1) ** 2)
@@ -178,6 +179,7 @@ def test_polishing_evaluates_nothing_outside_the_box():
     assert result.fun == 0
 
 
+@pytest.mark.slow
 def test_polishing_respects_integers_and_constraints():
     problem = jaxde.Problem(
         lambda x: sphere(x - 1.3), box(2), integrality=[True, False], constraints=lambda x: x[1] - 1

@@ -46,6 +46,7 @@ def press():
     os.kill(os.getpid(), signal.SIGINT)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("keyboard")
 @pytest.mark.parametrize("work_worth_fusing", [0, np.inf])
 def test_ctrl_c_leaves_the_users_loop_and_the_runs_can_go_on(monkeypatch, work_worth_fusing):

@@ -108,6 +108,7 @@ reverse_only = jax.custom_vjp(lambda p: wave(p))
 reverse_only.defvjp(lambda p: jax.vjp(wave, p), lambda pull_back, change: pull_back(change))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [forward_only, reverse_only])
 def test_either_mode_gives_the_exact_jacobian(model, fit):
     # Differences would agree to about 1e-9.
@@ -134,6 +135,7 @@ def host_fit(function, bounds, **options):
     return jaxde.least_squares(jaxde.host_objective(function), bounds, **options)
 
 
+@pytest.mark.slow
 def test_every_call_of_a_host_function_counts_and_stays_in_the_box():
     calls = []
     fit = host_fit(lambda p: calls.append(p) or list(host_misses(p, Y)), BOUNDS)
@@ -209,6 +211,7 @@ def test_as_many_parameters_as_residuals_leave_no_errors_without_sigma():
 SPOILED = PARABOLA + 3.0 * (np.arange(len(T)) % 9 == 4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", ["soft_l1", "huber", "cauchy", "arctan"])
 def test_robust_losses_are_scipys_and_their_errors_hubers(loss):
     def spoiled(p):

@@ -85,6 +85,7 @@ def test_minima_that_are_close_for_their_box_stay_apart():
     assert_lists(found.x, found.mask, HIMMELBLAU, 1e-3)
 
 
+@pytest.mark.slow
 def test_a_point_without_convergence_is_no_minimum():
     early = jaxde.minima(himmelblau, SQUARE, stop=lambda state: state.nit >= 5)
     assert not early.mask.any()

@@ -69,6 +69,7 @@ def test_a_copy_of_a_run_goes_on_in_float64_although_x64_is_off(clone):
     np.testing.assert_array_equal(copied.state.population, original.state.population)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("first", [0, 1])
 @pytest.mark.parametrize(
     "context", [lambda: jax.set_mesh(jax.make_mesh((1,), ("model",))), jax.disable_jit]

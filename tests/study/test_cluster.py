@@ -65,6 +65,7 @@ def test_killing_a_worker_loses_and_doubles_nothing(tmp_path, client, monkeypatc
     assert_same_rows(found, expected)
 
 
+@pytest.mark.slow
 def test_a_study_files_module_reaches_the_workers(tmp_path, client):
     (tmp_path / "only_here.py").write_text("def f(x):\n    return 7 + 0 * x[0]\n")
     text = 'runs = 2\nmax_evals = 16\nproblems = [{objective = "only_here:f", bounds = [[0, 1]]}]\n'

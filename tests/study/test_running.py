@@ -166,6 +166,7 @@ def test_an_accelerator_computes_a_grid_side_by_side(tmp_path, monkeypatch, comp
         pd.testing.assert_frame_equal(getattr(found, table), getattr(expected, table), rtol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "algorithm",
     [
