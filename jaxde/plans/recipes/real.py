@@ -296,6 +296,7 @@ def _strategy_yields(run: Overview) -> Flag:
 
 
 def _is_late_and_unfinished(run: Overview) -> Flag:
+    """Otherwise the run might end in the middle of a fresh first population."""
     return is_late(run) & (~run[STRATEGY].has_converged | _strategy_yields(run))
 
 
